@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ._result import ConvergenceWarning, History, Plan, Result, Snapshot, Status
     from ._rules import Adaptive, Capped, Fixed, Quantile, Sampled, Simultaneous
     from ._solver import Solver, solve
-    from .kernels.embedded import solve_into
+    from .kernels.driving.embedded import solve_into
 
 __all__ = [
     "Adaptive",
@@ -48,7 +48,7 @@ __all__ = [
 
 # Names load on first use, so that the command line's help does not wait for Numba.
 _SUBMODULES = ("gallery", "io", "mpi", "plot", "sketches", "theory")
-_HOMES = ("._result", "._methods", "._rules", "._solver", ".kernels.embedded")
+_HOMES = ("._result", "._methods", "._rules", "._solver", ".kernels.driving.embedded")
 
 
 def __getattr__(name: str) -> object:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse
 
-from ._checks import Array, as_compressed, as_numbers, check_count, require_finite
+from ._input.checks import Array, as_compressed, as_numbers, check_count, require_finite
 
 
 @dataclass(frozen=True, repr=False, eq=False)

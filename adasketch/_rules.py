@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numba
 import numpy as np
 
-from ._checks import Array, check_count, check_number, check_weights
-from .kernels.compiler import INTERPRETED
-from .kernels.folds import FAN, MAX_WIDTH, Maxima, MaximaAndMean, Sums, Tree
+from ._input.checks import Array, check_count, check_number, check_weights
+from .kernels.algebra.sampling import fill_alias_table
+from .kernels.residuals.folds import FAN, MAX_WIDTH, Maxima, MaximaAndMean, Sums, Tree
 from .kernels.rules.adaptive import AdaptiveRule
 from .kernels.rules.capped import CappedRule
 from .kernels.rules.fixed import FixedRule
@@ -20,10 +20,10 @@ from .kernels.rules.proportional import ProportionalRule
 from .kernels.rules.quantile import QuantileRule
 from .kernels.rules.sampled import SampledRule
 from .kernels.rules.simultaneous import SimultaneousRule
-from .kernels.sampling import fill_alias_table
+from .kernels.toolchain.compiler import INTERPRETED
 
 if TYPE_CHECKING:
-    from ._sketch_set import SketchSet
+    from ._sketching.sketch_set import SketchSet
 
 
 @dataclass

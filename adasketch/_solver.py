@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._batch import Batch, count_workers
-from ._checks import (
+from ._input.checks import (
     Array,
     as_numbers,
     check_count,
@@ -18,17 +17,18 @@ from ._checks import (
     check_rng,
     require_finite,
 )
-from ._driver import Request, default_rtol, new_iterates, run_plans
-from ._embedding import make_handle, make_preconditioner
-from ._messages import describe
-from ._operand import Operand
-from ._options import check_options
-from ._planner import Planner
+from ._input.operand import Operand
+from ._planning.options import check_options
+from ._planning.planner import Planner
 from ._result import ConvergenceWarning, Result, Snapshot, Status
-from ._watchers import ProgressBar, Watcher, answer, flop_weight, residual_norm
+from ._run.iterative import Request, default_rtol, new_iterates, run_plans
+from ._run.messages import describe
+from ._run.watchers import ProgressBar, Watcher, answer, flop_weight, residual_norm
+from ._throughput.batch import Batch, count_workers
+from ._throughput.embedding import make_handle, make_preconditioner
 from .kernels import state
-from .kernels.embedded import Handle
-from .kernels.iterates import Iterates
+from .kernels.driving.embedded import Handle
+from .kernels.driving.iterates import Iterates
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ._checks import (
+from ._input.checks import (
     Array,
     as_compressed,
     as_numbers,

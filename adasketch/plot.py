@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import Array
+from ._input.checks import Array
 from ._result import History, Result
 
 if TYPE_CHECKING:

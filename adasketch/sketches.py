@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ._checks import Array, check_count, check_rng
+from ._input.checks import Array, check_count, check_rng
 
 __all__ = ["gaussian", "sparse_sign"]
 

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
-from ._blocks import NOT_DEFINITE, rank_cutoff
-from ._checks import Array, check_count
-from ._memory import default_limit
+from ._input.checks import Array, check_count
+from ._input.memory import default_limit
+from ._input.operand import Operand
+from ._input.storage import dense_array, double, to_array
 from ._methods import METHODS, GaussSeidel, Kaczmarz, Method, SketchAndProject
-from ._norms import factor_norm
-from ._operand import Operand
-from ._options import resolve
+from ._planning.options import resolve
 from ._rules import RULES, Capped, Fixed, MaxDistance, Proportional, Rule, distribution
-from ._sketch_set import SketchSet, block_members, build
-from ._storage import dense_array, double, to_array
-from .kernels.matrices import Matrix
-from .kernels.whiteners import Cholesky
+from ._sketching.blocks import NOT_DEFINITE, rank_cutoff
+from ._sketching.norms import factor_norm
+from ._sketching.sketch_set import SketchSet, block_members, build
+from .kernels.algebra.matrices import Matrix
+from .kernels.residuals.whiteners import Cholesky
 
 __all__ = ["flops_per_iteration", "rate_bound", "sigma_inf_squared", "sigma_p_squared"]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import adasketch
-from adasketch._memory import aligned_zeros
+from adasketch._input.memory import aligned_zeros
 
 from . import peers, workloads
 from .conftest import Race, report, seconds

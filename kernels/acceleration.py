@@ -6,10 +6,10 @@ exact line minimum is taken. Where a leg is a symmetric sweep, keeping one move 
 
 from typing import Any, NamedTuple
 
-from .compiler import Array, generic
+from .algebra.vectors import accumulate, assign, clear
+from .residuals.systems import System, descent, energy_product, refresh
 from .state import Run
-from .systems import System, descent, energy_product, refresh
-from .vectors import accumulate, assign, clear
+from .toolchain.compiler import Array, generic
 
 
 class Subspace(NamedTuple):

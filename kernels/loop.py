@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from .acceleration import Subspace, add_settled, close_leg, open_leg
-from .compiler import Array, by_reference, generic, inline, kernel, part
+from .residuals.systems import System, export, project, reset, rounding_scale, total_loss
 from .state import (
     BEHIND,
     BROKEN,
@@ -21,7 +21,7 @@ from .state import (
     RUNNING,
     Run,
 )
-from .systems import System, export, project, reset, rounding_scale, total_loss
+from .toolchain.compiler import Array, by_reference, generic, inline, kernel, part
 
 Rule = Any
 _TRIAL_LEGS = 4  # before the pace is first compared with the budget

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .compiler import INTERPRETED, Array
+from .toolchain.compiler import INTERPRETED, Array
 
 Run = Any  # one element of an array of RUN
 

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._memory import machine_memory
+from .._input.memory import machine_memory
 from ._report import FileError, dimensions
 
 Matrix: TypeAlias = "np.ndarray | scipy.sparse.csr_array"

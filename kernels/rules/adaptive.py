@@ -3,13 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
-from ..compiler import Array
-from ..folds import Weights, loss, search
+from ..algebra.sampling import uniform
+from ..algebra.vectors import clear
 from ..loop import pick
-from ..sampling import uniform
+from ..residuals.folds import Weights, loss, search
+from ..residuals.systems import System
 from ..state import Run
-from ..systems import System
-from ..vectors import clear
+from ..toolchain.compiler import Array
 
 
 class AdaptiveRule(NamedTuple):

@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from ..compiler import Array, at
-from ..folds import (
+from ..algebra.sampling import uniform
+from ..loop import pick
+from ..residuals.folds import (
     FAN,
     ROOT,
     MaximaAndMean,
@@ -14,10 +15,9 @@ from ..folds import (
     loss,
     search,
 )
-from ..loop import pick
-from ..sampling import uniform
+from ..residuals.systems import System
 from ..state import Run
-from ..systems import System
+from ..toolchain.compiler import Array, at
 
 
 class CappedRule(NamedTuple):

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ..compiler import Array
+from ..algebra.sampling import draw_alias, uniform, uniform_index
 from ..loop import pick
-from ..sampling import draw_alias, uniform, uniform_index
+from ..residuals.systems import System
 from ..state import Run
-from ..systems import System
+from ..toolchain.compiler import Array
 
 
 class FixedRule(NamedTuple):

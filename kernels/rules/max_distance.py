@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from ..folds import Maxima, largest
 from ..loop import pick
+from ..residuals.folds import Maxima, largest
+from ..residuals.systems import System
 from ..state import Run
-from ..systems import System
 
 
 class MaxDistanceRule(NamedTuple):

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ..compiler import Array, at
+from ..algebra.sampling import uniform_index
 from ..loop import pick
-from ..sampling import uniform_index
+from ..residuals.systems import System
 from ..state import Run
-from ..systems import System
+from ..toolchain.compiler import Array, at
 
 
 class OrderedRule(NamedTuple):

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ..folds import Sums, sample
+from ..algebra.sampling import uniform
 from ..loop import pick
-from ..sampling import uniform
+from ..residuals.folds import Sums, sample
+from ..residuals.systems import System
 from ..state import Run
-from ..systems import System
 
 
 class ProportionalRule(NamedTuple):

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from ..compiler import Array, at
-from ..folds import loss
+from ..algebra.sampling import uniform_index
 from ..loop import pick
-from ..sampling import uniform_index
+from ..residuals.folds import loss
+from ..residuals.systems import System
 from ..state import Run
-from ..systems import System
+from ..toolchain.compiler import Array, at
 
 
 class SampledRule(NamedTuple):

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from ..compiler import Array, inline
-from ..grams import apply_gram
-from ..layouts import take
+from ..algebra.vectors import accumulate, clear, inner
 from ..loop import sweep
+from ..residuals.grams import apply_gram
+from ..residuals.layouts import take
+from ..residuals.systems import System
 from ..state import Run
-from ..systems import System
-from ..vectors import accumulate, clear, inner
+from ..toolchain.compiler import Array, inline
 
 
 class SimultaneousRule(NamedTuple):

@@ -1,0 +1,99 @@
+"""Between NumPy's and SciPy's matrices and the kernels' own."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..kernels.algebra.matrices import Dense, Matrix, Sparse
+from ..kernels.algebra.survey import transpose
+from .checks import Array
+
+NARROW = 2**31  # below this, sizes and indices are held in 32 bits
+
+
+def frozen(array: Array, dtype: Any = None) -> Array:
+    """A read-only view: writable and unwritable arrays then share one compiled kernel."""
+    view = array.view() if dtype is None else array.view(dtype)
+    view.setflags(write=False)
+    return view
+
+
+def dense_rows(values: Array, by_columns: bool = False) -> Dense:
+    height, width = values.shape
+    return Dense(frozen(values), height, width, by_columns, by_columns)
+
+
+def sparse_rows(
+    starts: Array, indices: Array, values: Array, width: int, by_columns: bool = False
+) -> Sparse:
+    """Compressed rows, with unsigned indices: they need no test for a negative one."""
+    signed, unsigned = ("i4", "u4") if max(width, len(indices)) < NARROW else ("i8", "u8")
+    starts, indices = np.ascontiguousarray(starts, signed), np.ascontiguousarray(indices, signed)
+    arrays = frozen(starts, unsigned), frozen(indices, unsigned), frozen(values)
+    return Sparse(*arrays, len(starts) - 1, width, by_columns, by_columns)
+
+
+def to_kernel(matrix: Any, dtype: Any = None) -> Matrix:
+    """The rows of a matrix of our own making."""
+    if not scipy.sparse.issparse(matrix):
+        return dense_rows(np.ascontiguousarray(matrix, dtype))
+    matrix = matrix.tocsr()
+    matrix.sum_duplicates()
+    values = np.ascontiguousarray(matrix.data, dtype)
+    return sparse_rows(matrix.indptr, matrix.indices, values, matrix.shape[1])
+
+
+def shape_of(matrix: Matrix) -> tuple[int, int]:
+    return (matrix.width, matrix.height) if matrix.adjoint else (matrix.height, matrix.width)
+
+
+def adjoint_of(matrix: Matrix) -> Matrix:
+    return type(matrix)(*matrix[:-2], not matrix.adjoint, matrix.conjugated)  # type: ignore[arg-type, call-arg]
+
+
+def by_rows(matrix: Matrix, in_place: bool = False) -> Matrix:
+    """The same operator, stored by its own rows. ``in_place`` takes a strided view for a copy."""
+    if not matrix.adjoint:
+        return matrix
+    height, width = shape_of(matrix)
+    if isinstance(matrix, Dense):
+        values = matrix.values.T if in_place else np.ascontiguousarray(matrix.values.T)
+        return Dense(frozen(values), height, width, False, not matrix.conjugated)
+    index = np.uint32 if max(width, len(matrix.values)) < NARROW else np.uint64
+    starts, indices = np.empty(height + 2, index), np.empty(len(matrix.values), index)
+    values = np.empty_like(matrix.values)
+    transpose(matrix, starts, indices, values)
+    return Sparse(frozen(starts[:-1]), frozen(indices), frozen(values), height, width, False, False)
+
+
+def to_array(matrix: Matrix, rows: Any = slice(None), columns: Any = slice(None)) -> Any:
+    """Part of the operator as a NumPy or SciPy array; a view where that is possible."""
+    array: Any = matrix.values
+    if isinstance(matrix, Sparse):
+        signed = matrix.indices.dtype.str.replace("u", "i")
+        parts = array, matrix.indices.view(signed), matrix.starts.view(signed)
+        array = scipy.sparse.csr_array(parts, shape=(matrix.height, matrix.width))
+    array = array.T if matrix.adjoint else array
+    if not (isinstance(columns, slice) and columns == slice(None)):
+        array = array[:, columns]
+    if not (isinstance(rows, slice) and rows == slice(None)):
+        array = array[rows]
+    return (
+        array.conj() if array.dtype.kind == "c" and matrix.adjoint != matrix.conjugated else array
+    )
+
+
+def dense_array(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+
+
+def column_panels(height: int, width: int, entries: int) -> Iterator[slice]:
+    """Slices of columns that hold about ``entries`` numbers each."""
+    step = max(entries // max(height, 1), 1)
+    return (slice(first, first + step) for first in range(0, max(width, 1), step))
+
+
+def double(dtype: np.dtype[Any]) -> Any:
+    return np.complex128 if dtype.kind == "c" else np.float64

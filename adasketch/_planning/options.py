@@ -1,0 +1,84 @@
+"""The options that depend on A alone, and which of them go together."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._input.checks import Array, check_bounds, check_flag, check_number
+from .._input.operand import Operand
+from .._methods import METHODS, CoordinateDescent, Kaczmarz, Method, is_single
+from .._rules import RULES, Quantile, Rule, Simultaneous
+
+_UNBOUNDED = np.empty((2, 0))
+
+
+class Options(NamedTuple):
+    method: Method | None  # None for "auto"
+    rule: Rule | None
+    accelerate: bool  # with no rule named: whether it is allowed
+    relaxation: float
+    bounds: Array
+
+
+def resolve(name: str, given: Any, known: dict[str, Any], kind: Any) -> Any:
+    """The object that a method or rule stands for; None for "auto"."""
+    if isinstance(given, str):
+        if given == "auto" or given in known:
+            return known.get(given)
+    elif isinstance(given, kind):
+        return given
+    error = ValueError if isinstance(given, str) else TypeError
+    choices = ", ".join(map(repr, ["auto", *known]))
+    raise error(f"{name} must be one of {choices}, or a {name} object; got {given!r}")
+
+
+def check_options(
+    operand: Operand, method: Any, rule: Any, accelerate: Any, relaxation: Any, bounds: Any
+) -> Options:
+    method = resolve("method", method, METHODS, Method)
+    rule = resolve("rule", rule, RULES, Rule)
+    relaxation = check_number("relaxation", relaxation, 0, 2)
+    if relaxation in (0, 2):
+        raise ValueError(f"relaxation must lie strictly between 0 and 2; got {relaxation}")
+    wanted = accelerate is not None and check_flag("accelerate", accelerate)
+    box = _UNBOUNDED if bounds is None else check_bounds(bounds, operand.shape[1], operand.dtype)
+    if method is not None or rule is not None or bounds is not None:
+        _check_combination(method, rule, wanted, operand.damp > 0, bounds is not None)
+    allowed = accelerate is None and rule is None and bounds is None
+    return Options(method, rule, wanted or allowed, relaxation, box)
+
+
+def _check_combination(
+    method: Method | None, rule: Rule | None, accelerate: bool, damped: bool, bounded: bool
+) -> None:
+    plain = method is None or isinstance(method, Kaczmarz | CoordinateDescent)
+    single = method is None or is_single(method)
+    by_rows = isinstance(method, Kaczmarz)
+    quantile = isinstance(rule, Quantile)
+    refusals = {
+        f"damp does not work with {method}; use 'kaczmarz', 'coordinate_descent' or the default": (
+            damped and not plain
+        ),
+        f"bounds do not work with {method}; use method='coordinate_descent' or 'kaczmarz', "
+        "without blocks": bounded and not (plain and single),
+        "accelerate=True does not work with bounds; use accelerate=False": bounded and accelerate,
+        "Kaczmarz takes bounds only under a rule that is not adaptive; use rule='cyclic', "
+        "or method='coordinate_descent'": bounded and by_rows and rule and rule._adaptive,
+        "Kaczmarz takes damp or bounds, not both; use method='coordinate_descent'": (
+            bounded and by_rows and damped
+        ),
+        f"Quantile does not work with {method}; use method='kaczmarz', without blocks": (
+            quantile and not (single and (by_rows or method is None))
+        ),
+        "accelerate=True does not work with Quantile; use accelerate=False": quantile
+        and accelerate,
+        "Quantile takes neither damp nor bounds; drop them, or use rule='auto'": (
+            quantile and (damped or bounded)
+        ),
+        f"Simultaneous('norm') does not work with {method}; use rule='simultaneous'": (
+            isinstance(rule, Simultaneous) and rule.weights == "norm" and not single
+        ),
+    }
+    for message, applies in refusals.items():
+        if applies:
+            raise ValueError(message)

@@ -1,0 +1,124 @@
+"""How the loop has its sketched residuals: the cheapest form of Gram matrix that fits, or none."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._direct.cholesky import BLAS_SPEEDUP
+from .._input.memory import aligned_zeros
+from .._input.storage import column_panels, frozen, shape_of, to_array, to_kernel
+from .._rules import Rule, Simultaneous
+from ..kernels.algebra.matrices import Dense, Sparse
+from ..kernels.residuals.grams import Identity, Product
+from .sketch_set import SketchSet
+
+DIRECT = "direct residuals"
+DENSE = "dense Gram matrix"
+SPARSE = "sparse Gram matrix"
+PRODUCT = "Gram rows on demand"
+IMPLICIT = "products with A"
+ONE_BLOCK = "one factored block"
+
+_EXPECTED_SWEEPS = 20
+_CACHED = 2000  # the order up to which a dense Gram matrix stays in cache, and is quick to form
+_SPARSE_PENALTY = 60  # a sparse entry with its path up the tree, in entries of a dense row
+
+
+class Form(NamedTuple):
+    name: str
+    gram: Any = None  # the part that threads share
+    flops: float = 0.0
+
+
+def _whitened_rows(sketches: SketchSet) -> Any:
+    """W·[M, damp·I] for a sparse M."""
+    rows, damp = to_array(sketches.operator()), sketches.operand.damp
+    if damp:
+        rows = scipy.sparse.hstack([rows, damp * scipy.sparse.eye_array(rows.shape[0])])
+    return (sketches.whitening() @ rows).tocsr()
+
+
+def _sparse_gram(sketches: SketchSet) -> Any:
+    rows = _whitened_rows(sketches)
+    gram = (rows @ (sketches.whitening() if sketches.hermitian else rows).conj().T).tocsr()
+    on_diagonal = gram.indices == np.repeat(np.arange(sketches.size), np.diff(gram.indptr))
+    gram.data[on_diagonal] = gram.data[on_diagonal].real.round()
+    return gram
+
+
+def _dense_gram(sketches: SketchSet, sparse: bool) -> Dense:
+    size, matrix, damp = sketches.size, sketches.operator(), sketches.operand.damp
+    padded = aligned_zeros(size, size, sketches.dtype)
+    gram, whitening = padded[:, :size], sketches.whitening()
+    if sparse:
+        entries = _sparse_gram(sketches).tocoo()
+        gram[entries.row, entries.col] = entries.data
+    elif sketches.hermitian:
+        gram[:] = (whitening @ (whitening @ to_array(matrix)).conj().T).conj().T
+    else:
+        for part in column_panels(*shape_of(matrix), sketches.operand.panel):
+            rows = (whitening @ to_array(matrix, columns=part)).astype(gram.dtype, copy=False)
+            if part.start == 0:
+                np.matmul(rows, rows.conj().T, out=gram)
+            else:
+                gram += rows @ rows.conj().T
+        if damp:
+            entries = (whitening @ whitening.conj().T).tocoo()
+            gram[entries.row, entries.col] += damp**2 * entries.data
+    # The diagonal is 1, or 0 for an empty sketch. Exactly so, a step leaves no loss behind.
+    np.fill_diagonal(gram, gram.diagonal().real.round())
+    return Dense(frozen(padded), size, size, False, False)
+
+
+def _sparse_counts(sketches: SketchSet, matrix: Sparse) -> tuple[float, float]:
+    """Upper bounds on the entries of WM and of G, found without forming either."""
+    sizes = np.ones(sketches.size) if sketches.starts is None else np.diff(sketches.starts)
+    members = getattr(sketches.whitener, "members", np.arange(sketches.size))
+    height, width = shape_of(matrix)
+    spread = np.repeat(sizes, sizes.astype(np.int64)).astype(np.float64)
+    copies = np.bincount(members, spread, height)  # the rows of WM that each row of M enters
+    pattern = to_array(matrix._replace(values=np.ones(len(matrix.values))))
+    columns = np.minimum(pattern.T @ copies, sketches.size)
+    others = copies if sketches.hermitian else columns
+    assert len(others) == width
+    return float(columns.sum()), min(float(columns @ others), float(sketches.size) ** 2)
+
+
+def choose(sketches: SketchSet, rule: Rule, solves: float, clips: bool) -> Form:
+    """The form for a rule, where set-up is shared by about so many solves."""
+    if isinstance(rule, Simultaneous):
+        return Form(IMPLICIT)
+    size, operand, matrix = sketches.size, sketches.operand, sketches.operator()
+    if clips:
+        return Form(DIRECT)
+    if sketches.count == 1:
+        return Form(ONE_BLOCK, Identity(size))
+    height, width = shape_of(matrix)
+    sparse, item = isinstance(matrix, Sparse), sketches.dtype.itemsize
+    row = matrix.values.size / max(height, 1)
+    forming = row * row * size * size / max(width, 1) if sparse else float(size) * size * width
+    forming = size * row if sketches.hermitian else forming
+    fits = size * size * item <= operand.memory_limit
+
+    if not (rule._tracks or sketches.hermitian):
+        # A step takes 2q flops by the auxiliary update, and 4n directly.
+        saved = (2 * (1 + getattr(rule, "size", 1)) * row - 2 * size) * _EXPECTED_SWEEPS * size
+        pays = saved * solves > (forming if sparse else forming / BLAS_SPEEDUP)
+        if not (fits and (pays or (operand.on_disk and matrix.adjoint))):
+            return Form(DIRECT)
+    elif isinstance(matrix, Sparse):
+        whitened, entries = _sparse_counts(sketches, matrix)
+        penalty = _SPARSE_PENALTY / (1 if rule._tracks else 10) / (1 if size < _CACHED else 4)
+        if not fits or penalty * entries < size * (size - 500):
+            if entries * (item + 4) <= operand.memory_limit:
+                return Form(SPARSE, to_kernel(_sparse_gram(sketches), sketches.dtype), 2 * entries)
+            if sketches.hermitian or 2 * whitened * (item + 4) > operand.memory_limit:
+                return Form(IMPLICIT)
+            rows = _whitened_rows(sketches)
+            factors: Any = (to_kernel(part, sketches.dtype) for part in (rows, rows.conj().T))
+            return Form(PRODUCT, Product(*factors), 2 * whitened)
+    elif not fits or (size > max(50 * width * solves, 2000) and not sketches.hermitian):
+        # A very tall system is solved before most rows of its Gram matrix would be read.
+        return Form(IMPLICIT)
+    return Form(DENSE, _dense_gram(sketches, sparse), forming)

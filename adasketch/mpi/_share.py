@@ -1,0 +1,96 @@
+"""One rank's share of a problem: checked alone, then brought into line with the other ranks'."""
+
+import hashlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._input.checks import Array, as_numbers, require_finite
+from .._input.operand import Operand
+from .._input.storage import double, to_array
+from ..kernels.algebra.matrices import Dense
+
+
+class Extent(NamedTuple):
+    """What the ranks must know of each other's data; or the same of the whole system."""
+
+    height: int
+    longest: int  # the entries of the longest row, if rows are to be sent
+    dtype: np.dtype[Any]  # of x
+    norm: float  # ‖A‖_F = norm·2**exponent
+    exponent: int
+    peak: float  # b's largest real or imaginary part
+
+
+def _vector(name: str, given: Any, size: int, shape: tuple[int, int]) -> Array:
+    vector = as_numbers(name, given)
+    if vector.shape != (size,):
+        raise ValueError(
+            f"{name} must have shape ({size},) for A_local of shape {shape}; got {vector.shape}"
+        )
+    with np.errstate(over="ignore"):
+        vector = np.array(vector, double(vector.dtype))
+    require_finite(name, vector)
+    return vector
+
+
+def _longest_row(operand: Operand) -> int:
+    matrix = operand.matrix
+    if isinstance(matrix, Dense):
+        return operand.shape[1]
+    counts = np.bincount(matrix.indices.astype(int)) if matrix.adjoint else np.diff(matrix.starts)
+    return int(counts.max())
+
+
+class Share:
+    """The local rows, private copies of b and x0 in double precision, and their checks."""
+
+    def __init__(self, A: Any, b: Any, x0: Any) -> None:
+        self.operand = operand = Operand(A)
+        self._unscaled, (height, width) = operand.matrix, operand.shape
+        self.b = _vector("b_local", b, height, operand.shape)
+        self.x0 = None if x0 is None else _vector("x0", x0, width, operand.shape)
+        operand.survey()
+
+    def extent(self, sends_rows: bool) -> Extent:
+        operand, dtype = self.operand, self.operand.dtype
+        if self.b.dtype.kind == "c" or (self.x0 is not None and self.x0.dtype.kind == "c"):
+            dtype = np.result_type(dtype, np.complex64)
+        peak = float(abs(self.b.view(np.float64)).max(initial=0))
+        longest = _longest_row(operand) if sends_rows and operand.entries else 0
+        return Extent(operand.shape[0], longest, dtype, operand.frobenius, operand.exponent, peak)
+
+    def start_digest(self) -> str | None:
+        if self.x0 is None:
+            return None
+        return f"a vector of digest {hashlib.sha256(self.x0.data).hexdigest()[:16]}"
+
+    def rescale(self, whole: Extent) -> Operand:
+        """This rank's rows, divided by the same power of two as everyone's."""
+        if self.operand.exponent != whole.exponent:
+            single = whole.dtype.char in "fF"
+            dtype = np.result_type(self.operand.dtype, "f" if single else "d")
+            values = np.array(self._unscaled.values, dtype, order="C")
+            numbers = values.view(values.real.dtype)
+            np.ldexp(numbers, -whole.exponent, out=numbers)
+            self.operand = Operand(to_array(self._unscaled._replace(values=values)))
+        return self.operand
+
+
+def combine(extents: list[Extent], damp: float) -> Extent:
+    """The whole system's. A rank without rows has no say in the type."""
+    extents = [extent for extent in extents if extent.height] or extents
+    norms = [(extent.norm, extent.exponent) for extent in extents]
+    size = max((math.frexp(n)[1] + power for n, power in [*norms, (damp, 0)] if n), default=0)
+    dtype = np.result_type(*{extent.dtype for extent in extents})
+    # As on one machine, only data whose squares could leave the type's range are rescaled.
+    exponent = size if abs(size) > (40 if dtype.char in "fF" else 166) else 0
+    return Extent(
+        sum(extent.height for extent in extents),
+        max(extent.longest for extent in extents),
+        dtype,
+        math.hypot(*(math.ldexp(norm, power - exponent) for norm, power in norms)),
+        exponent,
+        max(extent.peak for extent in extents),
+    )

@@ -1,0 +1,4 @@
+"""Vectors, matrices, random numbers, and passes over A at set-up.
+
+May import: toolchain, state.
+"""

@@ -1,0 +1,238 @@
+"""A matrix is its stored rows. Two primitives absorb the storage; all else is written once.
+
+With ``adjoint`` set, the operator is the conjugate transpose of the rows, so a column-major
+matrix needs no copy. With ``conjugated`` set, the rows are the conjugates of ``values``.
+"""
+
+from typing import Any, NamedTuple
+
+from ..toolchain.compiler import Array, at, exact, generic, inline, kernel, part, signed
+from .vectors import clear, square
+
+_LONG_ROW = 48  # from here one running sum is bound by its latency
+_CACHED = 1 << 20  # entries; a larger matrix streams from memory faster a row at a time
+_TILE = 2048  # entries of a matrix that stay in the first-level cache beside the vectors
+
+
+class Dense(NamedTuple):
+    values: Array
+    height: int
+    width: int  # rows may be padded beyond it
+    adjoint: bool
+    conjugated: bool
+
+
+class Sparse(NamedTuple):
+    starts: Array
+    indices: Array
+    values: Array
+    height: int
+    width: int
+    adjoint: bool
+    conjugated: bool
+
+
+class Triangle(NamedTuple):
+    """The part of a square array above its diagonal."""
+
+    values: Array
+    conjugated: bool
+
+
+Matrix = Dense | Sparse
+
+
+@generic
+def span(matrix: Dense, i: int) -> tuple[int, int]:
+    """The range of positions of row i, for ``entry``."""
+    return 0, matrix.width
+
+
+@span.register(Sparse)
+def _sparse_span(matrix: Sparse, i: int) -> tuple[int, int]:
+    return signed(matrix.starts[at(i)]), signed(matrix.starts[at(i + 1)])
+
+
+@span.register(Triangle)
+def _triangle_span(matrix: Triangle, i: int) -> tuple[int, int]:
+    return i + 1, len(matrix.values)
+
+
+@generic
+def entry(matrix: Dense | Triangle, i: int, position: int) -> tuple[int, Any]:
+    """The column and the value at a position of row i."""
+    value = matrix.values[at(i), at(position)]
+    return at(position), value.conjugate() if matrix.conjugated else value
+
+
+@entry.register(Sparse)
+def _sparse_entry(matrix: Sparse, i: int, position: int) -> tuple[int, Any]:
+    value = matrix.values[at(position)]
+    return at(matrix.indices[at(position)]), value.conjugate() if matrix.conjugated else value
+
+
+@generic
+def element(matrix: Dense, i: int, j: int) -> Any:
+    return entry(matrix, i, j)[1]
+
+
+@element.register(Sparse)
+def _sparse_element(matrix: Sparse, i: int, j: int) -> Any:
+    first, last = span(matrix, i)
+    for position in range(first, last):
+        if signed(matrix.indices[at(position)]) == j:
+            return entry(matrix, i, position)[1]
+    return 0.0
+
+
+@generic
+def dot_row(matrix: Dense | Triangle, i: int, vector: Array) -> Any:
+    """M_i · vector."""
+    total = vector.dtype.type(0)
+    first, last = span(matrix, i)
+    for position in range(first, last):
+        column, value = entry(matrix, i, position)
+        total += value * vector[column]
+    return total
+
+
+@dot_row.register(Sparse)
+def _sparse_dot(matrix: Sparse, i: int, vector: Array) -> Any:
+    return _dot_in_order(matrix, i, vector)
+
+
+@inline
+def _term(matrix: Sparse, position: int, vector: Array) -> Any:
+    column, value = entry(matrix, 0, position)
+    return value * vector[column]
+
+
+@exact
+def _dot_in_order(matrix: Sparse, i: int, vector: Array) -> Any:
+    """Free to reorder the sum, LLVM would use gathers, which are slower than scalar loads."""
+    total = second = third = fourth = vector.dtype.type(0)
+    first, last = span(matrix, i)
+    if last - first >= _LONG_ROW:
+        for _ in range((last - first) >> 2):
+            total += _term(matrix, first, vector)
+            second += _term(matrix, first + 1, vector)
+            third += _term(matrix, first + 2, vector)
+            fourth += _term(matrix, first + 3, vector)
+            first += 4
+        total = (total + second) + (third + fourth)
+    for position in range(first, last):
+        total += _term(matrix, position, vector)
+    return total
+
+
+@inline
+def add_row(matrix: Matrix | Triangle, i: int, factor: Any, vector: Array) -> int:
+    """vector ← vector + factor·M_iᴴ. Returns the number of entries."""
+    first, last = span(matrix, i)
+    for position in range(first, last):
+        column, value = entry(matrix, i, position)
+        vector[column] += factor * value.conjugate()
+    return last - first
+
+
+@generic
+def stored_entries(matrix: Matrix) -> int:
+    return matrix.values.size
+
+
+@stored_entries.register(Triangle)
+def _triangle_entries(matrix: Triangle) -> int:
+    return matrix.values.size // 2
+
+
+@generic
+def _multiply_in_fours(
+    matrix: Dense, adjoint: bool, first: int, last: int, vector: Array, out: Array
+) -> int:
+    """Dense rows share their loads and stores of the vectors. Returns the first row left over."""
+    while first + 4 <= last and matrix.values.size <= _CACHED:
+        i, j, k, n = at(first), at(first + 1), at(first + 2), at(first + 3)
+        if not adjoint:
+            a = b = c = d = vector.dtype.type(0)
+            for column in range(matrix.width):
+                a += entry(matrix, i, column)[1] * vector[column]
+                b += entry(matrix, j, column)[1] * vector[column]
+                c += entry(matrix, k, column)[1] * vector[column]
+                d += entry(matrix, n, column)[1] * vector[column]
+            out[i], out[j], out[k], out[n] = a, b, c, d
+        elif vector[i] != 0 or vector[j] != 0 or vector[k] != 0 or vector[n] != 0:
+            a, b, c, d = vector[i], vector[j], vector[k], vector[n]
+            for column in range(matrix.width):
+                out[column] += (
+                    a * entry(matrix, i, column)[1].conjugate()
+                    + b * entry(matrix, j, column)[1].conjugate()
+                    + c * entry(matrix, k, column)[1].conjugate()
+                    + d * entry(matrix, n, column)[1].conjugate()
+                )
+        first += 4
+    return first
+
+
+@_multiply_in_fours.register(Sparse)
+def _multiply_none(
+    matrix: Sparse, adjoint: bool, first: int, last: int, vector: Array, out: Array
+) -> int:
+    return first
+
+
+@part
+def multiply_rows(
+    matrix: Matrix, adjoint: bool, first: int, last: int, vector: Array, out: Array
+) -> None:
+    """The share of stored rows first to last in a product. With ``adjoint`` it adds to out."""
+    first = _multiply_in_fours(matrix, adjoint, first, last, vector, out)
+    if adjoint:
+        for i in range(first, last):
+            if vector[at(i)] != 0:
+                add_row(matrix, i, vector[at(i)], out)
+    else:
+        for i in range(first, last):
+            out[at(i)] = dot_row(matrix, i, vector)
+
+
+@part
+def multiply(matrix: Matrix, adjoint: bool, vectors: Array, out: Array, wanted: Array) -> None:
+    """out[c] ← M·vectors[c], or Mᴴ·vectors[c], for each wanted c, in one pass over M."""
+    adjoint = adjoint != matrix.adjoint
+    tile = max(matrix.height, 1)
+    if len(wanted) > 1:
+        tile = 4 * (1 + _TILE * matrix.height // (4 * stored_entries(matrix) + 1))
+    for c in range(len(wanted)):
+        if wanted[c] and adjoint:
+            clear(out[c])
+    for first in range(0, matrix.height, tile):
+        last = min(first + tile, matrix.height)
+        for c in range(len(wanted)):
+            if wanted[c]:
+                multiply_rows(matrix, adjoint, first, last, vectors[c], out[c])
+
+
+@part
+def squared_norms(matrix: Matrix, of_columns: bool, out: Array) -> None:
+    """The squared norms of the operator's rows or columns, in double precision."""
+    if of_columns != matrix.adjoint:
+        clear(out)
+        for i in range(matrix.height):
+            first, last = span(matrix, i)
+            for position in range(first, last):
+                column, value = entry(matrix, i, position)
+                out[column] += square(value * 1.0)
+    else:
+        for i in range(matrix.height):
+            total = 0.0
+            first, last = span(matrix, i)
+            for position in range(first, last):
+                total += square(entry(matrix, i, position)[1] * 1.0)
+            out[i] = total
+
+
+@kernel
+def product(matrix: Matrix, adjoint: bool, vector: Array, out: Array) -> None:
+    """out ← M·vector, or Mᴴ·vector."""
+    clear(out)
+    multiply_rows(matrix, adjoint != matrix.adjoint, 0, matrix.height, vector, out)

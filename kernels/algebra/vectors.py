@@ -1,0 +1,80 @@
+"""Scalar and vector arithmetic, for real and complex numbers of either precision."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..toolchain.compiler import Array, exact, generic, inline, part
+
+
+@inline
+def square(value: Any) -> Any:
+    """|value|²."""
+    return value.real * value.real + value.imag * value.imag
+
+
+@generic
+def magnitude(value: Any) -> Any:
+    """A number whose absolute value sorts as |value| does, for the least work."""
+    return square(value)
+
+
+@magnitude.register(np.floating)
+def _real_magnitude(value: float) -> float:
+    return value
+
+
+@inline
+def scattered(k: int) -> float:
+    """A fixed sequence in (−1/2, 1/2) with no pattern that a matrix is likely to share."""
+    value = (k * 0.7548776662466927 + 0.5698402909980532) * (k % 1021 + 1)
+    return value - math.floor(value) - 0.5
+
+
+@part
+def clear(out: Array) -> None:
+    for k in range(len(out)):
+        out[k] = 0
+
+
+@part
+def assign(out: Array, factor: float, source: Array) -> None:
+    """out ← factor·source."""
+    for k in range(len(out)):
+        out[k] = factor * source[k]
+
+
+@part
+def accumulate(out: Array, factor: float, source: Array) -> None:
+    """out ← out + factor·source."""
+    weight = out.dtype.type(factor)
+    for k in range(len(out)):
+        out[k] += weight * source[k]
+
+
+@part
+def inner(left: Array, right: Array) -> float:
+    """Re⟨left, right⟩, summed in double precision."""
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k].real * right[k].real + left[k].imag * right[k].imag
+    return total
+
+
+@part
+def norm(vector: Array) -> float:
+    """The 2-norm of a double vector, also where its squares overflow or underflow."""
+    total = inner(vector, vector)
+    if 1e-280 < total < 1e280 or math.isnan(total):
+        return math.sqrt(total)
+    factor = 2.0**-600 if total > 1 else 2.0**600
+    total = 0.0
+    for k in range(len(vector)):
+        total += square(scaled(vector[k], factor))
+    return math.sqrt(total) / factor
+
+
+@exact
+def scaled(value: Any, factor: float) -> Any:
+    return value * factor

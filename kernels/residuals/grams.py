@@ -1,0 +1,183 @@
+"""The forms of the Gram matrix G: ``Dense``, ``Sparse``, two that make rows on demand, and I."""
+
+from typing import Any, NamedTuple
+
+from ..algebra.matrices import (
+    Dense,
+    Matrix,
+    Sparse,
+    add_row,
+    dot_row,
+    entry,
+    multiply_rows,
+    span,
+    stored_entries,
+)
+from ..algebra.vectors import accumulate, clear
+from ..toolchain.compiler import Array, at, generic, inline, signed
+from .folds import loss, rank, refold_all, refold_touched, touch
+from .layouts import Box, Groups, Singles, extent, owner
+from .systems import System
+from .whiteners import Whitener, unwhiten, whiten, whitening_flops
+
+
+class Product(NamedTuple):
+    """G = M̃M̃ᴴ for a sparse M̃: a row of G combines the columns that one row of M̃ meets."""
+
+    rows: Sparse
+    columns: Sparse  # the rows of M̃ᴴ
+
+
+class Implicit(NamedTuple):
+    """G = W(MMᴴ + shift)Wᴴ, or WMWᴴ for a Hermitian M, applied in a pass over M."""
+
+    matrix: Matrix
+    whitener: Whitener
+    hermitian: bool
+    shift: float
+    unwhitened: Array
+    middle: Array
+    product: Array
+    result: Array
+
+
+class Identity(NamedTuple):
+    """G = I: there is one sketch."""
+
+    size: int
+
+
+Gram = Dense | Sparse | Product | Implicit | Identity
+
+
+@inline
+def apply_gram(gram: Implicit, vector: Array) -> int:
+    """gram.result ← G·vector. Returns the flops."""
+    matrix, source, product = gram.matrix, gram.unwhitened, gram.product
+    unwhiten(gram.whitener, vector, source)
+    if gram.hermitian:
+        # Its own adjoint: the product that skips zeros serves, and a dense step stays O(n).
+        clear(product)
+        multiply_rows(matrix, True, 0, matrix.height, source, product)
+    elif matrix.adjoint:
+        # MMᴴ = Σ sᴴs over the stored rows s, so each is read once.
+        clear(product)
+        for i in range(matrix.height):
+            add_row(matrix, i, dot_row(matrix, i, source), product)
+    else:
+        clear(gram.middle)
+        multiply_rows(matrix, True, 0, matrix.height, source, gram.middle)
+        multiply_rows(matrix, False, 0, matrix.height, gram.middle, product)
+    if gram.shift != 0:
+        accumulate(product, gram.shift, source)
+    whiten(gram.whitener, product, gram.result)
+    passes = 1 if gram.hermitian else 2
+    return 2 * passes * stored_entries(matrix) + 2 * whitening_flops(gram.whitener)
+
+
+class _Updating(NamedTuple):
+    """A source that subtracts a column of G from each residual as its loss is read."""
+
+    system: System
+    row: int
+    step: Any
+
+
+@inline
+def _update(source: _Updating, i: int) -> None:
+    system = source.system
+    system.image[at(i)] -= source.step * entry(system.gram, source.row, i)[1].conjugate()
+
+
+@loss.register(_Updating)
+def _updated_loss(source: _Updating, i: int) -> Any:
+    _update(source, i)
+    return loss(source.system, i)
+
+
+@rank.register(_Updating)
+def _updated_rank(source: _Updating, i: int) -> Any:
+    _update(source, i)
+    return rank(source.system, i)
+
+
+@generic
+def _spread_dense(layout: Singles | Box, system: System, fold: Any, i: int) -> None:
+    refold_all(fold, _Updating(system, i, system.steps[0]), layout.sketches)
+
+
+@_spread_dense.register(Groups)
+def _spread_dense_block(layout: Groups, system: System, fold: Any, i: int) -> None:
+    first, last = extent(layout, i)
+    for k in range(last - 1, first - 1, -1):  # each step to the place of its row
+        system.steps[at(k)] = -system.steps[at(k - first)]
+    multiply_rows(system.gram, True, first, last, system.steps, system.image)
+    refold_all(fold, system, layout.sketches)
+
+
+@generic
+def spread(gram: Dense, system: System, fold: Any, i: int) -> tuple[int, int]:
+    """The auxiliary update R ← R − G_{:,i}·steps, and the fold with it.
+
+    Returns its flops, and the number of residuals that it changed.
+    """
+    first, last = extent(system.layout, i)
+    _spread_dense(system.layout, system, fold, i)
+    return 2 * (last - first) * gram.width, gram.width
+
+
+@inline
+def subtract_row(
+    matrix: Sparse, row: int, factor: Any, system: System, fold: Any, queued: int
+) -> tuple[int, int]:
+    first, last = span(matrix, row)
+    for position in range(first, last):
+        column, value = entry(matrix, row, position)
+        system.image[column] -= factor * value.conjugate()
+        queued = touch(fold, owner(system.layout, signed(column)), queued)
+    return last - first, queued
+
+
+@spread.register(Sparse)
+def _spread_sparse(gram: Sparse, system: System, fold: Any, i: int) -> tuple[int, int]:
+    first, last = extent(system.layout, i)
+    entries = queued = 0
+    for k in range(first, last):
+        size, queued = subtract_row(gram, k, system.steps[at(k - first)], system, fold, queued)
+        entries += size
+    refold_touched(fold, system, queued)
+    return 2 * entries, min(entries, gram.width)
+
+
+@spread.register(Product)
+def _spread_product(gram: Product, system: System, fold: Any, i: int) -> tuple[int, int]:
+    first, last = extent(system.layout, i)
+    entries = queued = 0
+    for k in range(first, last):
+        start, stop = span(gram.rows, k)
+        for position in range(start, stop):
+            column, value = entry(gram.rows, k, position)
+            factor = system.steps[at(k - first)] * value.conjugate()
+            size, queued = subtract_row(gram.columns, signed(column), factor, system, fold, queued)
+            entries += size
+    refold_touched(fold, system, queued)
+    return 2 * entries, min(entries, gram.rows.height)
+
+
+@spread.register(Identity)
+def _spread_nothing(gram: Identity, system: System, fold: Any, i: int) -> tuple[int, int]:
+    accumulate(system.image, -1.0, system.steps)
+    refold_all(fold, system, 1)
+    return 2 * gram.size, gram.size
+
+
+@spread.register(Implicit)
+def _spread_implicit(gram: Implicit, system: System, fold: Any, i: int) -> tuple[int, int]:
+    first, last = extent(system.layout, i)
+    clear(gram.result)
+    for k in range(first, last):
+        gram.result[at(k)] = system.steps[at(k - first)]
+    flops = apply_gram(gram, gram.result)
+    accumulate(system.image, -1.0, gram.result)
+    refold_all(fold, system, system.layout.sketches)
+    return flops, len(system.image)

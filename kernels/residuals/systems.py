@@ -1,0 +1,62 @@
+"""What the loop asks of a system.
+
+Every method is the same problem: with M̃ = WM the whitened sketches, find coefficients y with
+Gy = R⁰, where G = M̃M̃ᴴ. A step on sketch i adds its sketched residual R_i = (R⁰ − Gy)_i to y_i.
+A ``Tracked`` system keeps all of R, by the auxiliary update. A ``OnDemand`` one keeps M̃ᴴy, and
+computes the R_i that it is asked for. Both have ``coefficients`` (y) and an ``image`` (R or
+M̃ᴴy), which moves linearly with them, and both register ``folds.loss``.
+"""
+
+from typing import Any
+
+from ..state import Run
+from ..toolchain.compiler import Array, generic
+
+System = Any
+
+
+@generic
+def reset(system: System, fold: Any, target: Array, limits: Array, factor: float) -> None:
+    """Begin at y = 0, with R⁰ = factor·target."""
+    raise NotImplementedError
+
+
+@generic
+def project(system: System, fold: Any, i: int, relaxation: float) -> tuple[float, int]:
+    """Step on sketch i and bring the fold up to date. Returns f_i and the flops."""
+    raise NotImplementedError
+
+
+@generic
+def total_loss(system: System, run: Run) -> float:
+    """Σ f_i after a leg, or an estimate of it."""
+    raise NotImplementedError
+
+
+@generic
+def rounding_scale(system: System) -> float:
+    """The squared size of the terms that cancel in a sketched residual."""
+    raise NotImplementedError
+
+
+@generic
+def refresh(system: System, fold: Any) -> None:
+    """Bring the fold up to date after the whole image has changed."""
+
+
+@generic
+def energy_product(system: System, move: Array, image: Array, other_image: Array) -> float:
+    """⟨d, e⟩_G, from a move d of y, its image, and the image of e."""
+    raise NotImplementedError
+
+
+@generic
+def descent(system: System, move: Array, start_image: Array, from_losses: float) -> float:
+    """⟨y* − y, d⟩_G at the start of a leg; ``from_losses`` is its value by the step lengths."""
+    return from_losses
+
+
+@generic
+def export(system: System, by_image: bool, factor: float, out: Array) -> None:
+    """Write y times ``factor``; or the image, which for Kaczmarz is the move of x itself."""
+    raise NotImplementedError

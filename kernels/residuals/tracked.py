@@ -1,0 +1,92 @@
+"""The system that keeps every sketched residual, by the paper's auxiliary update."""
+
+from typing import Any, NamedTuple
+
+from ..algebra.vectors import assign, clear, inner
+from ..state import Run
+from ..toolchain.compiler import Array, at
+from .folds import loss, rank, refold_all
+from .grams import Gram, spread
+from .layouts import Layout, extent, mark_bounds, set_bounds, sketched_loss, sketched_rank, take
+from .systems import (
+    descent,
+    energy_product,
+    export,
+    project,
+    refresh,
+    reset,
+    rounding_scale,
+    total_loss,
+)
+
+
+class Tracked(NamedTuple):
+    gram: Gram
+    layout: Layout
+    coefficients: Array  # y
+    image: Array  # R
+    steps: Array  # those of the sketch being applied
+    watch_flops: float  # what the rule spends on each residual that changes
+
+
+@loss.register(Tracked)
+def _loss(system: Tracked, i: int) -> Any:
+    return sketched_loss(system.layout, system.image, system.coefficients, i)
+
+
+@rank.register(Tracked)
+def _rank(system: Tracked, i: int) -> Any:
+    return sketched_rank(system.layout, system.image, system.coefficients, i)
+
+
+@reset.register(Tracked)
+def _reset(system: Tracked, fold: Any, target: Array, limits: Array, factor: float) -> None:
+    clear(system.coefficients)
+    assign(system.image, factor, target)
+    set_bounds(system.layout, limits, factor)
+    refresh(system, fold)
+
+
+@refresh.register(Tracked)
+def _refresh(system: Tracked, fold: Any) -> None:
+    refold_all(fold, system, system.layout.sketches)
+
+
+@project.register(Tracked)
+def _project(system: Tracked, fold: Any, i: int, relaxation: float) -> tuple[float, float]:
+    taken = loss(system, i)
+    first, last = extent(system.layout, i)
+    for k in range(first, last):
+        step = relaxation * system.image[at(k)]
+        system.steps[at(k - first)] = take(system.layout, system.coefficients, k, step)
+    flops, changed = spread(system.gram, system, fold, i)
+    return taken, flops + system.watch_flops * changed
+
+
+@total_loss.register(Tracked)
+def _total_loss(system: Tracked, run: Run) -> float:
+    total = 0.0
+    for i in range(system.layout.sketches):
+        total += loss(system, i)
+    return total
+
+
+@rounding_scale.register(Tracked)
+def _rounding_scale(system: Tracked) -> float:
+    return inner(system.coefficients, system.coefficients)
+
+
+@energy_product.register(Tracked)
+def _energy_product(system: Tracked, move: Array, image: Array, other_image: Array) -> float:
+    return -inner(move, other_image)
+
+
+@descent.register(Tracked)
+def _descent(system: Tracked, move: Array, start_image: Array, from_losses: float) -> float:
+    return inner(move, start_image)
+
+
+@export.register(Tracked)
+def _export(system: Tracked, by_image: bool, factor: float, out: Array) -> None:
+    assign(out, factor, system.coefficients)
+    mark_bounds(system.layout, system.coefficients, out)

@@ -1,0 +1,4 @@
+"""How kernels are compiled and cached.
+
+May import: nothing.
+"""

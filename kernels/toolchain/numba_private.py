@@ -1,0 +1,203 @@
+"""Every use of Numba's private interfaces. Each falls back to plain Numba if it is gone."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import sys
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import extending
+
+
+def without_runtime() -> dict[str, bool]:
+    """Options that compile out reference counts, and make any allocation a compile error."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+
+
+def cache_on_disk(dispatcher: Any) -> None:
+    """Cache a kernel in Numba's usual folder. Where that fails, each process compiles it."""
+    with contextlib.suppress(Exception):
+        from numba.core.caching import FunctionCache
+
+        cache = FunctionCache(dispatcher.py_func)
+        if hasattr(cache, "_cache_file"):
+            cache._cache_file = _Store(Path(cache.cache_path), dispatcher.py_func.__name__)
+            dispatcher._cache = cache
+
+
+@functools.cache
+def _source_stamp() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+class _Store:
+    """One checksummed file a specialisation, named by all of the kernels' source.
+
+    Numba's own store misses edits to a callee in another file, trusts a damaged file, and
+    numbers its files through an index that two processes can cross.
+    """
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self.folder = folder
+        self.name = name
+        self.prefix = f"{name}.{_source_stamp()}."
+
+    def _path(self, key: Any) -> Path:
+        config = numba.config
+        build = (sys.version, numba.__version__, config.BOUNDSCHECK, int(config.OPT))
+        digest = hashlib.sha256(repr((key, build)).encode()).hexdigest()[:32]
+        return self.folder / f"{self.prefix}{digest}.kernel"
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(Exception):
+            content = self._path(key).read_bytes()
+            if content[:32] == hashlib.sha256(content[32:]).digest():
+                return pickle.loads(content[32:])
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        if "Dispatcher" in repr(key):  # holds a user's function, whose edits we cannot see
+            return
+        path = self._path(key)
+        draft = path.with_suffix(f".{os.urandom(8).hex()}.draft")
+        with contextlib.suppress(Exception):
+            from numba.core.serialize import dumps
+
+            content = dumps(data)
+            try:
+                draft.write_bytes(hashlib.sha256(content).digest() + content)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+            for other in self.folder.glob(f"{self.name}.*.kernel"):
+                if not other.name.startswith(self.prefix):
+                    other.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        """Nothing to forget: a file's name says what it holds."""
+
+
+@functools.cache
+def link_only() -> dict[str, Any]:
+    """Options for a function that only kernels call: it is optimised as part of them alone.
+
+    Numba optimises each function with all its callees and makes machine code of it, so a call
+    tree of depth d is compiled d times over.
+    """
+    options: dict[str, Any] = {"no_cfunc_wrapper": True}
+    try:
+        from numba.core.codegen import JITCodeLibrary
+        from numba.core.compiler import Compiler
+    except ImportError:
+        return options
+
+    class Unlinked:
+        """The code generator, for a library that never reaches the execution engine."""
+
+        def __init__(self, codegen: Any) -> None:
+            self._codegen = codegen
+
+        def __getattr__(self, name: str) -> Any:
+            return getattr(self._codegen, name)
+
+        def set_env(self, name: str, environment: Any) -> None:
+            pass
+
+    class Library(JITCodeLibrary):
+        def add_ir_module(self, module: Any) -> None:
+            for function in module.functions:
+                if function.blocks and "alwaysinline" not in function.attributes:
+                    function.attributes.add("noinline")
+            super().add_ir_module(module)
+
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+        def get_pointer_to_function(self, name: str) -> int:
+            self._ensure_finalized()
+            return 0
+
+    class Pipeline(Compiler):
+        def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
+            super().__init__(typing, target, Library(Unlinked(target.codegen()), "part"), *rest)
+
+    return {**options, "pipeline_class": Pipeline}
+
+
+class Reference(numba.types.Type):  # type: ignore[misc]
+    """The address of a NamedTuple on the stack. Its fields read as the tuple's do."""
+
+    def __init__(self, target: Any) -> None:
+        self.target, self.instance_class = target, target.instance_class
+        super().__init__(f"Reference({target})")
+
+    def field(self, name: str) -> Any:
+        kind = self.target[self.target.fields.index(name)]
+        if not isinstance(kind, numba.types.BaseNamedTuple):
+            return kind
+        nested = any(isinstance(member, numba.types.BaseNamedTuple) for member in kind)
+        return Reference(kind) if nested else kind
+
+
+def reference_maker() -> Any:
+    """An intrinsic that takes a tuple's address, or else a function that returns the tuple.
+
+    Numba passes a tuple as all of its scalars, some hundreds for the loop's state, and most of
+    the compile time would go into copying them from call to call.
+    """
+    try:
+        from numba.core import cgutils
+        from numba.core.imputils import impl_ret_borrowed
+        from numba.core.typing.templates import AttributeTemplate
+    except ImportError:
+        return extending.register_jitable(lambda value: value)
+
+    @extending.register_model(Reference)
+    class Model(extending.models.PrimitiveModel):  # type: ignore[misc]
+        def __init__(self, manager: Any, kind: Reference) -> None:
+            pointer = manager.lookup(kind.target).get_value_type().as_pointer()
+            super().__init__(manager, kind, pointer)
+
+    @extending.infer_getattr
+    class Fields(AttributeTemplate):  # type: ignore[misc]
+        key = Reference
+
+        def generic_resolve(self, kind: Reference, name: str) -> Any:
+            return kind.field(name) if name in kind.target.fields else None
+
+    @extending.lower_getattr_generic(Reference)  # type: ignore[untyped-decorator]
+    def read(context: Any, builder: Any, kind: Reference, pointer: Any, name: str) -> Any:
+        address = cgutils.gep_inbounds(builder, pointer, 0, kind.target.fields.index(name))
+        if isinstance(kind.field(name), Reference):
+            return address
+        return impl_ret_borrowed(context, builder, kind.field(name), builder.load(address))
+
+    def by_reference(_context: Any, value: Any) -> Any:
+        def store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return cgutils.alloca_once_value(builder, arguments[0])
+
+        return Reference(value)(value), store
+
+    return extending.intrinsic(by_reference)
+
+
+def fingerprint(value: Any) -> bytes | None:
+    """Bytes that fix the Numba type of a value, as the dispatcher makes them; or None."""
+    try:
+        return numba.core.dispatcher._dispatcher.compute_fingerprint(value)  # type: ignore[no-any-return]
+    except (AttributeError, NotImplementedError):
+        return None

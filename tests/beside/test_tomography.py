@@ -1,0 +1,17 @@
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "tomography.py"
+
+
+def test_example_beats_lsqr_on_both_kinds_of_data(tmp_path):
+    image = pytest.importorskip("matplotlib.image")
+    picture = tmp_path / "tomography.png"
+    cases = runpy.run_path(str(EXAMPLE))["main"](["--size", "16", "--output", str(picture)])
+    (noisy_lsqr, bounded), (dead_lsqr, quantile) = (case.values() for case in cases.values())
+    assert bounded.best.min() >= 0 > noisy_lsqr.best.min()
+    assert min(bounded.errors) < min(noisy_lsqr.errors) < 0.15
+    assert quantile.errors[-1] < min(dead_lsqr.errors) / 4
+    assert image.imread(picture).std() > 0.1

@@ -1,0 +1,155 @@
+"""Faults of the process and its surroundings, tried for real."""
+
+import os
+import shutil
+import signal
+import sys
+import time
+
+import pytest
+from support import ROOT, output_of, run_python, start_python
+
+COUNTING = """
+    import numpy as np
+    from numba.core import event
+    compiled = event.RecordingListener()
+    event.register("numba:compile", compiled)
+"""
+# The smallest kernel stands for all: they share one cache.
+SQUARES = (
+    COUNTING
+    + """
+    from adasketch._input.operand import Operand
+    print(Operand(np.array([[3.0, 4.0]])).squares(False)[0], len(compiled.buffer) > 0)
+"""
+)
+
+
+@pytest.fixture
+def installed(tmp_path):
+    """A copy of the package, with nothing cached."""
+    ignore = shutil.ignore_patterns("__pycache__", "kernels")
+    shutil.copytree(ROOT / "adasketch", tmp_path / "adasketch", ignore=ignore)
+    shutil.copytree(ROOT / "kernels", tmp_path / "adasketch/kernels", ignore=ignore)
+    return tmp_path
+
+
+def test_cold_starts_at_once_then_a_damaged_cache_then_an_edited_kernel(installed):
+    def run():
+        return run_python(SQUARES, installed, NUMBA_CACHE_DIR="")
+
+    racing = [start_python(SQUARES, installed, NUMBA_CACHE_DIR="") for _ in range(2)]
+    assert [output_of(process).split()[0] for process in racing] == ["25.0"] * 2
+    assert run() == "25.0 False"
+    (cached,) = installed.rglob("*.kernel")
+    content = cached.read_bytes()
+    middle = len(content) // 3
+    for damaged in content[:middle], content[:middle] + bytes(64) + content[middle + 64 :]:
+        cached.write_bytes(damaged + b"x")
+        assert run() == "25.0 True"
+    # The edit is to a callee, in another file than the cached function's.
+    source = installed / "adasketch/kernels/algebra/vectors.py"
+    source.write_text(source.read_text().replace("return value.real *", "return 2 * value.real *"))
+    assert run() == "50.0 True"
+    assert len(list(installed.rglob("*.kernel"))) == 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX paths")
+def test_nowhere_to_write(installed):
+    """A file stands where each cache folder would go, which stops root too."""
+    for folder in installed.glob("adasketch/**/"):
+        (folder / "__pycache__").touch()
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), os.devnull)
+    assert run_python(SQUARES, installed, **nowhere) == "25.0 True"
+
+
+def test_it_works_without_numbas_private_interfaces(installed):
+    code = """
+        import numba.core.caching, numba.core.codegen, numba.core.cpu, numba.core.imputils
+        numba.njit(lambda: 0)()
+        hidden = {
+            numba.core.caching: "FunctionCache",
+            numba.core.codegen: "JITCodeLibrary",
+            numba.core.cpu: "CPUTargetOptions",
+            numba.core.imputils: "impl_ret_borrowed",
+        }
+        kept = {module: vars(module).pop(name) for module, name in hidden.items()}
+        import adasketch.kernels.driving.iterates as kernels
+        for module, name in hidden.items():
+            setattr(module, name, kept[module])
+
+        import numpy as np
+        from adasketch._run.iterative import new_iterates
+        from adasketch._input.operand import Operand
+        from adasketch.kernels import state
+
+        operand, runs = Operand(np.eye(2)), np.zeros(1, state.RUN)
+        iterates = new_iterates(operand, operand.dtype, 1)
+        iterates.b[:] = 3, 4
+        equations = kernels.Equations(operand.matrix, 0, 0.0, np.empty((2, 0)), 0)
+        kernels.begin(equations, iterates, runs, 1e-8, True, 0.0, 1, True)
+        print(state.read(runs).reference)
+    """
+    assert run_python(code, installed, NUMBA_CACHE_DIR="") == "5.0"
+    assert not list(installed.rglob("*.kernel"))
+
+
+def test_nothing_compiles_at_import_or_twice():
+    code = """
+    from adasketch import *
+    print(len(compiled.buffer))
+    A, b = np.array([[2.0, 1], [1, 3]]), np.ones(2)
+    solve(A, b, rule="capped")
+    first = len(compiled.buffer)
+    A.flags.writeable = False
+    for k in range(1, 1000):
+        numbers = {"rtol": 1 / k, "atol": k % 2, "maxiter": 10**4 + k, "damp": k % 3, "rng": k}
+        solve(A if k % 2 else A.T, b, rule=Capped(1 / k), relaxation=1 + 0.1 / k, **numbers)
+    print(first, len(compiled.buffer) - first)
+    """
+    assert run_python(COUNTING + code).split()[::2] == ["0", "0"]
+    assert run_python(COUNTING + code).split() == ["0", "0", "0"]
+
+
+def test_small_solves_work_without_the_compiler():
+    code = """
+        import numpy as np, scipy.sparse, adasketch
+        from adasketch._rules import RULES
+
+        A = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 5], [1, 1, 1], [2, 0, -1]])
+        x, square = np.arange(1.0, 4), A[:3]
+        plans = [(A, {}), (A.T @ A, {}), (1j * A, {}), (A, {"bounds": (0, 9)})]
+        plans += [(A, {"memory_limit": 0}), (A, {"rule": adasketch.Quantile(1)})]
+        plans += [(A, {"rule": rule}) for rule in (*RULES, adasketch.Sampled(2))]
+        plans += [(A, {"method": adasketch.Kaczmarz(2)}), (square, {"method": "gauss_seidel"})]
+        plans += [(A, {"rule": adasketch.Adaptive(lambda losses, out: np.copyto(out, losses))})]
+        for matrix, options in plans:
+            for held in matrix, scipy.sparse.csr_array(matrix):
+                result = adasketch.solve(held, matrix @ x, rng=0, **options)
+                assert result.converged and np.allclose(result.x, x), options
+        print(adasketch.solve_into(adasketch.Solver(A).handle(), A @ x, np.zeros(3), 1e-8, 9)[0])
+    """
+    assert run_python(code, NUMBA_DISABLE_JIT="1") == "0"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.parametrize("b", ["b", "np.c_[b, b, b]"])
+def test_ctrl_c_ends_an_endless_solve_and_the_solver_lives_on(b):
+    code = f"""
+        import signal, numpy as np, adasketch
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        A, b, x = adasketch.gallery.gaussian(60, 20, rng=0)
+        solver = adasketch.Solver(A, method="kaczmarz", rule="max_distance")
+        before = solver.solve(b).x
+        try:
+            print("started", flush=True)
+            solver.solve({b} + 1, rtol=0, maxiter=10**15, workers=2)
+        except KeyboardInterrupt:
+            print("interrupted", flush=True)
+        print(np.array_equal(solver.solve(b).x, before))
+    """
+    process = start_python(code)
+    assert process.stdout.readline() == "started\n"
+    time.sleep(0.5)
+    process.send_signal(signal.SIGINT)
+    assert output_of(process, timeout=30).split() == ["interrupted", "True"]
