@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from . import sketches as sketches
     from . import theory as theory
     from ._methods import CoordinateDescent, GaussSeidel, Kaczmarz, SketchAndProject
-    from ._result import ConvergenceWarning, History, Plan, Result, Snapshot, Status
+    from ._result import ConvergenceWarning, History, Plan, Result, ScalingWarning, Snapshot, Status
     from ._rules import Adaptive, Capped, Fixed, Quantile, Sampled, Simultaneous
     from ._solver import Solver, solve
     from .kernels.driving.embedded import solve_into
@@ -36,6 +36,7 @@ __all__ = [
     "Quantile",
     "Result",
     "Sampled",
+    "ScalingWarning",
     "Simultaneous",
     "SketchAndProject",
     "Snapshot",

@@ -23,7 +23,11 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended with `Status.MAXITER` or `Status.STALLED`."""
+    """A solve ended `Status.MAXITER` or `Status.STALLED`, or x has under three sure digits."""
+
+
+class ScalingWarning(UserWarning):
+    """x is dominated by the coefficient of a column that may be nothing but rounding noise."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,11 @@ class Plan:
     rule: Any
     accelerate: bool
     residuals: str
-    """How the loop had its sketched residuals, in words."""
+    """In words: how the loop had its sketched residuals, or which factorisation stood for it."""
 
     def __str__(self) -> str:
+        if self.method == "auto":
+            return f"auto ({self.residuals})"
         acceleration = ", accelerated" if self.accelerate else ""
         return f"{self.method}, {self.rule}{acceleration} ({self.residuals})"
 

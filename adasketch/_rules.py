@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Protocol, cast
 
 import numba
 import numpy as np
 
 from ._input.checks import Array, check_count, check_number, check_weights
+from ._input.operand import Operand
+from .kernels import loop
 from .kernels.algebra.sampling import fill_alias_table
 from .kernels.residuals.folds import FAN, MAX_WIDTH, Maxima, MaximaAndMean, Sums, Tree
 from .kernels.rules.adaptive import AdaptiveRule
@@ -22,15 +24,28 @@ from .kernels.rules.sampled import SampledRule
 from .kernels.rules.simultaneous import SimultaneousRule
 from .kernels.toolchain.compiler import INTERPRETED
 
-if TYPE_CHECKING:
-    from ._sketching.sketch_set import SketchSet
+_FLAT = 30  # a curvature within so many ε is the rounding of a singular A
+Weights = str | Array  # "uniform", "norm", or one for each sketch
+
+
+class Sketches(Protocol):
+    """What a rule may ask of the sketches that it picks from."""
+
+    @property
+    def count(self) -> int: ...
+    @property
+    def norms(self) -> Array: ...
+    @property
+    def operand(self) -> Operand: ...
 
 
 @dataclass
 class Site:
     """Where a rule is about to run."""
 
-    sketches: "SketchSet"
+    sketches: Sketches
+    size: int  # of the sketched residuals
+    hermitian: bool  # the Gram matrix is A itself
     dtype: np.dtype[Any]
     local: bool  # a step changes few losses
     accelerate: bool
@@ -49,25 +64,49 @@ class Site:
 
 
 class Rule:
-    """What the set-up needs to know of a rule."""
+    """A rule declares here what it needs, and no other module asks for its class."""
 
     _tracks: ClassVar[bool] = False  # it reads every loss at every step
     _adaptive: ClassVar[bool] = False  # it reads any
     _random: ClassVar[bool] = True
     _flops: ClassVar[int] = 0  # for each loss that changes, as the paper counts them
+    _passes: ClassVar[int] = 1  # over the sketches in a sweep; two make it symmetric, as CG needs
+    _all_at_once: ClassVar[bool] = False  # a step is a whole sweep, made by products with A
+    _keeps_order: ClassVar[bool] = False  # its workspace lasts across a stopping test
+    _trims: ClassVar[bool] = False  # it gives up on some equations: see `_kept`
+    _theorem: ClassVar[str] = ""  # the paper's name for its case, if it has one
 
-    def _check(self, sketches: "SketchSet") -> None:
+    @property
+    def _losses_read(self) -> int:
+        """In a step, by a rule that does not track them all."""
+        return 1
+
+    @property
+    def _weights(self) -> Weights:
+        """Over the sketches: those that it draws by, or compares with."""
+        return "uniform"
+
+    @property
+    def _keeps_scale(self) -> bool:
+        """Whether the sketches keep their own norms, and are not scaled to unit length."""
+        return False
+
+    def _kept(self, sketches: Sketches) -> int:
+        """How many equations convergence is judged on; 0 for all."""
+        return 0
+
+    def _check(self, sketches: Sketches) -> None:
         """Refuse a sketch set that the rule does not fit."""
 
-    def _build(self, site: Site) -> Any:
+    def _build(self, site: Site) -> loop.Rule:
         """The compiled form, with a workspace of its own."""
         raise NotImplementedError
 
-    def _expected_loss(self, losses: Array, sketches: "SketchSet") -> float:
+    def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         return math.nan
 
 
-def distribution(name: str, given: Any, sketches: "SketchSet") -> Array:
+def distribution(name: str, given: Weights, sketches: Sketches) -> Array:
     """The probabilities that "uniform", "norm" or weights stand for."""
     if not isinstance(given, str):
         if len(given) != sketches.count:
@@ -93,25 +132,25 @@ def _weighted_mean(losses: Array, weights: Array) -> float:
 
 class MaxDistance(Rule):
     _tracks = _adaptive = True
-    _random, _flops = False, 1
+    _random, _flops, _theorem = False, 1, "max-distance"
 
-    def _build(self, site: Site) -> Any:
+    def _build(self, site: Site) -> loop.Rule:
         tree, nodes = site.tree(1)
         return MaxDistanceRule(Maxima(tree, np.zeros(nodes, np.int64)))
 
-    def _expected_loss(self, losses: Array, sketches: "SketchSet") -> float:
+    def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         return float(losses.max())
 
 
 class Proportional(Rule):
     _tracks = _adaptive = True
-    _flops = 3
+    _flops, _theorem = 3, "proportional"
 
-    def _build(self, site: Site) -> Any:
+    def _build(self, site: Site) -> loop.Rule:
         tree, nodes = site.tree(FAN)
         return ProportionalRule(Sums(tree, np.zeros(nodes)))
 
-    def _expected_loss(self, losses: Array, sketches: "SketchSet") -> float:
+    def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         return _weighted_mean(losses, losses)
 
 
@@ -131,22 +170,26 @@ class Capped(Rule):
     theta: float = 0.5
     reference: Any = "uniform"
     _tracks = _adaptive = True
-    _flops = 7
+    _flops, _theorem = 7, "capped"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "theta", check_number("theta", self.theta, 0, 1))
         object.__setattr__(self, "reference", _check_distribution("reference", self.reference))
 
-    def _check(self, sketches: "SketchSet") -> None:
+    @property
+    def _weights(self) -> Weights:
+        return cast(Weights, self.reference)
+
+    def _check(self, sketches: Sketches) -> None:
         distribution("reference", self.reference, sketches)
 
-    def _build(self, site: Site) -> Any:
+    def _build(self, site: Site) -> loop.Rule:
         tree, nodes = site.tree(FAN)
         weights = distribution("reference", self.reference, site.sketches)
         fold = MaximaAndMean(tree, np.zeros(nodes, np.int64), np.zeros(nodes), weights)
         return CappedRule(fold, self.theta, np.zeros(tree.leaves))
 
-    def _expected_loss(self, losses: Array, sketches: "SketchSet") -> float:
+    def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         mean = losses @ distribution("reference", self.reference, sketches)
         threshold = min(self.theta * losses.max() + (1 - self.theta) * mean, losses.max())
         return _weighted_mean(losses, losses * (losses >= threshold))
@@ -163,14 +206,19 @@ class Fixed(Rule):
     """
 
     p: Any
+    _theorem = "fixed"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "p", _check_distribution("p", self.p))
 
-    def _check(self, sketches: "SketchSet") -> None:
+    @property
+    def _weights(self) -> Weights:
+        return cast(Weights, self.p)
+
+    def _check(self, sketches: Sketches) -> None:
         distribution("p", self.p, sketches)
 
-    def _build(self, site: Site) -> Any:
+    def _build(self, site: Site) -> loop.Rule:
         if (isinstance(self.p, str) and self.p == "uniform") or not site.sketches.count:
             return FixedRule(None, np.empty(0), np.empty(0, np.int64))
         thresholds = distribution("p", self.p, site.sketches) * site.sketches.count
@@ -178,26 +226,25 @@ class Fixed(Rule):
         fill_alias_table(thresholds, aliases, np.empty_like(aliases))
         return FixedRule(None, thresholds, aliases)
 
-    def _expected_loss(self, losses: Array, sketches: "SketchSet") -> float:
+    def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         return float(losses @ distribution("p", self.p, sketches))
 
 
 class Cyclic(Rule):
     _random = False
-    passes = 1
 
-    def _build(self, site: Site) -> Any:
+    def _build(self, site: Site) -> loop.Rule:
         count = site.sketches.count
         order = np.empty(count if self._random else 0, np.int64)
-        return OrderedRule(None, self.passes * count, order)
+        return OrderedRule(None, self._passes * count, order)
 
 
 class Shuffled(Cyclic):
-    _random = True
+    _random = _keeps_order = True
 
 
 class Symmetric(Cyclic):
-    passes = 2
+    _passes = 2
 
 
 @dataclass(frozen=True)
@@ -215,16 +262,19 @@ class Simultaneous(Rule):
     """
 
     weights: str = "uniform"
-    _random = False
+    _random, _all_at_once = False, True
 
     def __post_init__(self) -> None:
         if not isinstance(self.weights, str) or self.weights not in ("uniform", "norm"):
             raise ValueError(f"weights must be 'uniform' or 'norm', not {self.weights!r}")
 
-    def _build(self, site: Site) -> Any:
-        sketches = site.sketches
-        flat = 30 * sketches.operand.epsilon if sketches.hermitian else 0.0
-        return SimultaneousRule(None, site.accelerate, flat, np.empty(sketches.size, site.dtype))
+    @property
+    def _keeps_scale(self) -> bool:
+        return self.weights == "norm"
+
+    def _build(self, site: Site) -> loop.Rule:
+        flat = _FLAT * site.sketches.operand.epsilon if site.hermitian else 0.0
+        return SimultaneousRule(None, site.accelerate, flat, np.empty(site.size, site.dtype))
 
 
 @dataclass(frozen=True)
@@ -247,7 +297,7 @@ class Adaptive(Rule):
         if not (callable(self.weigh) if INTERPRETED else numba.extending.is_jitted(self.weigh)):
             raise TypeError(f"weigh must be a function under @numba.njit, not {self.weigh!r}")
 
-    def _check(self, sketches: "SketchSet") -> None:
+    def _check(self, sketches: Sketches) -> None:
         try:
             self.weigh(np.ones(sketches.count), np.zeros(sketches.count))
         except (numba.core.errors.NumbaError, TypeError) as error:
@@ -255,10 +305,10 @@ class Adaptive(Rule):
                 f"weigh(losses, out) must compile for two float64 vectors, but: {error}"
             ) from None
 
-    def _build(self, site: Site) -> Any:
+    def _build(self, site: Site) -> loop.Rule:
         return AdaptiveRule(None, self.weigh, *np.zeros((2, site.sketches.count)))
 
-    def _expected_loss(self, losses: Array, sketches: "SketchSet") -> float:
+    def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         weights = np.zeros(len(losses))
         if losses.any():
             self.weigh(losses.copy(), weights)
@@ -279,12 +329,16 @@ class Sampled(Rule):
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", check_count("size", self.size, 1))
 
-    def _build(self, site: Site) -> Any:
+    @property
+    def _losses_read(self) -> int:
+        return self.size
+
+    def _build(self, site: Site) -> loop.Rule:
         count = site.sketches.count
         sample = np.empty(min(self.size, count), np.int64)
         return SampledRule(None, sample, np.zeros(count, bool), site.loss_flops)
 
-    def _expected_loss(self, losses: Array, sketches: "SketchSet") -> float:
+    def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         # The j-th largest wins if it is drawn and none of the j − 1 before it is.
         left = np.arange(len(losses), 0, -1)
         drawn = np.minimum(self.size / left, 1)
@@ -301,19 +355,19 @@ class Quantile(Rule):
     """
 
     q: float
-    _tracks = _adaptive = True
+    _tracks = _adaptive = _trims = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "q", check_number("q", self.q, 0, 1))
         if self.q == 0:
             raise ValueError("q must be above 0 and at most 1; got 0")
 
-    def _rank(self, sketches: "SketchSet") -> int:
+    def _kept(self, sketches: Sketches) -> int:
         """The rows kept: the empty ones, which take no share, and q of the others."""
         live = int(np.count_nonzero(sketches.norms))
         return sketches.count - live + math.ceil(self.q * live - 1e-9)
 
-    def _check(self, sketches: "SketchSet") -> None:
+    def _check(self, sketches: Sketches) -> None:
         live, unknowns = np.count_nonzero(sketches.norms), sketches.operand.shape[1]
         if self.q * live <= unknowns:
             raise ValueError(
@@ -321,11 +375,11 @@ class Quantile(Rule):
                 f"more than the {unknowns} unknowns; raise q, or use rule='auto'"
             )
 
-    def _build(self, site: Site) -> Any:
-        return QuantileRule(None, np.flatnonzero(site.sketches.norms), self._rank(site.sketches))
+    def _build(self, site: Site) -> loop.Rule:
+        return QuantileRule(None, np.flatnonzero(site.sketches.norms), self._kept(site.sketches))
 
-    def _expected_loss(self, losses: Array, sketches: "SketchSet") -> float:
-        cut = np.sort(losses)[self._rank(sketches) - 1]
+    def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
+        cut = np.sort(losses)[self._kept(sketches) - 1]
         return _weighted_mean(losses, (losses <= cut) & (sketches.norms > 0))
 
 
@@ -340,3 +394,9 @@ RULES: dict[str, Rule] = {
     "symmetric": Symmetric(),
     "simultaneous": Simultaneous(),
 }
+_NAMES = {id(rule): name for name, rule in RULES.items()}
+
+
+def name_of(rule: Rule) -> str | Rule:
+    """What a caller would pass for it."""
+    return _NAMES.get(id(rule), rule)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._direct.threads import threads_for
 from ._input.checks import (
     Array,
     as_numbers,
@@ -20,15 +21,15 @@ from ._input.checks import (
 from ._input.operand import Operand
 from ._planning.options import check_options
 from ._planning.planner import Planner
-from ._result import ConvergenceWarning, Result, Snapshot, Status
-from ._run.iterative import Request, default_rtol, new_iterates, run_plans
-from ._run.messages import describe
-from ._run.watchers import ProgressBar, Watcher, answer, flop_weight, residual_norm
+from ._result import ConvergenceWarning, Result, ScalingWarning, Snapshot, Status
+from ._run.accuracy import FEW_DIGITS
+from ._run.messages import describe, describe_noise_column
+from ._run.prepared import Prepared, Request, default_rtol, flop_weight
+from ._run.refinement import PANEL_WIDTH
+from ._run.watchers import ProgressBar, Watcher
 from ._throughput.batch import Batch, count_workers
 from ._throughput.embedding import make_handle, make_preconditioner
-from .kernels import state
 from .kernels.driving.embedded import Handle
-from .kernels.driving.iterates import Iterates
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 _REUSE = 32  # the solves that a Solver's set-up is expected to serve
 _STATUSES = tuple(Status)
+_Report = tuple[Result, bool, Array | None]  # and whether x has few sure digits; A's column squares
 
 
 class Solver:
@@ -100,8 +102,9 @@ class Solver:
 
     def __setstate__(self, arguments: tuple[Any, ...]) -> None:
         self._check(arguments, _REUSE)
-        self._planner.operand.survey()
-        next(self._planner.stages())
+        with np.errstate(all="ignore"), threads_for(self._work):
+            self._planner.operand.survey()
+            self._planner.first(_REUSE)
 
     def _check(self, arguments: tuple[Any, ...], solves: float) -> None:
         A, method, rule, accelerate, relaxation, damp, bounds, memory_limit = arguments
@@ -111,8 +114,7 @@ class Solver:
         options = check_options(operand, method, rule, accelerate, relaxation, bounds)
         self._arguments = (*arguments[:6], None if bounds is None else options.bounds, memory_limit)
         self._planner = Planner(operand, options, solves)
-        self._pool: dict[Any, list[Iterates]] = {}
-        self._chosen = options.method is None and options.rule is None
+        self._work = operand.entries * min(operand.shape)  # about the flops of a dense factor
         self.shape = operand.shape
         self.dtype = operand.dtype
         if getattr(options.method, "_complex", False):
@@ -149,6 +151,7 @@ class Solver:
         rtol, atol : float
             Solved means ‖b − Ax‖ ≤ max(rtol·‖b‖, atol). ``rtol=None`` is 1e-8 in double
             precision and 1e-5 in single, and takes a least-squares problem to rounding level.
+            With the method, the rule and ``atol`` left alone too, it takes every problem there.
             With both 0, exactly ``maxiter`` steps are made unless every loss becomes zero.
         maxiter : int, optional
             The most projections to make: each sketch applied counts one.
@@ -170,7 +173,10 @@ class Solver:
         Warns
         -----
         ConvergenceWarning
-            If the status is MAXITER or STALLED.
+            If the status is MAXITER or STALLED, or if the default could neither factor A nor
+            make sure of three digits of x.
+        ScalingWarning
+            If a column that is below rounding level beside the largest dominates the default's x.
         """
         watching = callback, callback_every, record, x_true, progress
         return self._solve(b, x0, rtol, atol, maxiter, rng, watching, workers)
@@ -199,18 +205,27 @@ class Solver:
         if rng is not None and not (type(rng) is int and rng >= 0):
             rng = check_rng(rng)
         workers = count_workers(workers)
-        watcher, bar = self._watch(b, *watching)
+        watcher, bar = self._watch(b, request, *watching)
+        work = (
+            self._work if b.ndim == 1 else self._work + self._planner.operand.entries * PANEL_WIDTH
+        )
         try:
-            if b.ndim == 1:
-                result = self._solve_one(b, x0, rng, request, watcher, bar)
-            else:
-                result = self._solve_many(b, x0, rng, request, workers, bar)
+            with np.errstate(all="ignore"), threads_for(work):
+                if b.ndim == 1:
+                    result, unsure, squares = self._solve_one(b, x0, rng, request, watcher, bar)
+                else:
+                    result, unsure, squares = self._solve_many(b, x0, rng, request, workers, bar)
+                noise = squares is not None and describe_noise_column(
+                    self._planner.operand, squares, result.x
+                )
         finally:
             if bar is not None:
                 bar.close()
         failed = not (result.converged or result.status is Status.STOPPED)
-        if failed and (request.rtol or request.atol):
+        if unsure or (failed and (request.rtol or request.atol)):
             warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        if noise:
+            warnings.warn(noise, ScalingWarning, stacklevel=3)
         return result
 
     def _check_unknowns(self, name: str, given: Any, b: Array) -> Array:
@@ -228,16 +243,26 @@ class Solver:
             if self._planner.options.bounds.size:
                 raise ValueError("bounds need real data, and b or x0 is complex; drop bounds")
             dtype = np.result_type(dtype, np.complex64)
+        atol = check_number("atol", atol)
         return Request(
             default_rtol(dtype) if rtol is None else check_number("rtol", rtol),
+            atol,
             rtol is None,
-            check_number("atol", atol),
+            rtol is None and not atol and self._planner.is_default,
             self._planner.maxiter() if maxiter is None else check_count("maxiter", maxiter),
             dtype,
+            maxiter is not None,
         )
 
     def _watch(
-        self, b: Array, callback: Any, every: Any, record: Any, x_true: Any, progress: Any
+        self,
+        b: Array,
+        request: Request,
+        callback: Any,
+        every: Any,
+        record: Any,
+        x_true: Any,
+        progress: Any,
     ) -> tuple[Watcher | None, ProgressBar | None]:
         record = record if type(record) is int and record >= 0 else check_count("record", record)
         every = None if every is None else check_count("callback_every", every, 1)
@@ -254,7 +279,9 @@ class Solver:
             x_true = self._check_unknowns("x_true", x_true, b)
             require_finite("x_true", x_true)
         bar = ProgressBar() if progress else None
-        return Watcher(callback, every, record, x_true, bar, self._chosen), bar
+        return Watcher(
+            callback, every, record, x_true, bar, self._planner.chosen, request.dtype
+        ), bar
 
     def _solve_one(
         self,
@@ -264,32 +291,31 @@ class Solver:
         request: Request,
         watcher: Watcher | None,
         bar: ProgressBar | None,
-    ) -> Result:
-        pool = self._pool.setdefault(request.dtype, [])
-        try:
-            iterates = pool.pop()
-        except IndexError:
-            iterates = new_iterates(self._planner.operand, request.dtype, 1)
-        stages = self._planner.stages(lambda: x0 is None and 1000 * np.count_nonzero(b) < len(b))
-        stage, run, setup_flops = run_plans(
-            stages, iterates, b, x0, lambda: _seeds(rng, 1)[0], request, watcher
-        )
+    ) -> _Report:
+        planner = self._planner
+        plan, outcome, setup_flops = planner.solve(b, x0, request, lambda: _seeds(rng, 1), watcher)
+        status, weight = _STATUSES[outcome.status], flop_weight(request.dtype)
+        converged = status <= Status.LEAST_SQUARES
         if bar is not None:
-            bar.follow(run)
-        x, status, weight = answer(iterates, run), _STATUSES[run.status], flop_weight(request.dtype)
-        pool.append(iterates)
-        return Result(
-            x,
-            status <= Status.LEAST_SQUARES,
+            bar.show_residual(converged, outcome.iterations, outcome.relative_residual)
+        result = Result(
+            outcome.x,
+            converged,
             status,
-            describe(stage, run, self._chosen),
-            run.iterations,
-            residual_norm(run),
-            weight * float(run.step_flops + run.test_flops),
-            weight * setup_flops,
-            stage.plan,
+            describe(plan, outcome, request, planner.chosen),
+            int(outcome.iterations),
+            float(outcome.residual_norm),
+            weight * float(outcome.flops),
+            weight * float(setup_flops),
+            plan.plan,
             None if watcher is None else watcher.history(),
         )
+        return result, outcome.error > FEW_DIGITS, self._column_squares(plan, converged)
+
+    def _column_squares(self, plan: Prepared, converged: bool) -> Array | None:
+        """None where no column can have a wild coefficient: damp tames them."""
+        exposed = converged and self._planner.is_default and not plan.operand.damp
+        return plan.column_squares if exposed else None
 
     def _solve_many(
         self,
@@ -299,32 +325,38 @@ class Solver:
         request: Request,
         workers: int,
         bar: ProgressBar | None,
-    ) -> Result:
+    ) -> _Report:
         count = b.shape[1]
-        starts = None if x0 is None else np.broadcast_to(x0.T, (count, self.shape[1]))
-        self._planner.operand.survey()
-        batch = Batch(self._planner, b.T, starts, _seeds(rng, count), request)
+        starts = None if x0 is None else np.broadcast_to(x0.T, (count, self.shape[1])).T
+        batch = Batch(self._planner, b, starts, _seeds(rng, count), request)
         batch.solve(workers, bar)
-        runs, stages = batch.runs, batch.stages
-        failed = np.flatnonzero(runs["status"] > Status.LEAST_SQUARES)
+        failed, weight = (
+            np.flatnonzero(batch.status > Status.LEAST_SQUARES),
+            flop_weight(request.dtype),
+        )
+        unsure = [
+            c for c, (_, outcome) in sorted(batch.alone.items()) if outcome.error > FEW_DIGITS
+        ]
         message = f"All {count} right-hand sides converged."
-        if len(failed):
-            detail = describe(stages[failed[0]], state.read(runs, int(failed[0])), self._chosen)
-            message = f"{len(failed)} of {count} did not converge; column {failed[0]}: {detail}"
-        weight = flop_weight(request.dtype)
-        usual = max(set(stages), key=stages.count) if count else next(self._planner.stages())
-        return Result(
-            batch.x.T,
+        if len(failed) or unsure:
+            column = int(failed[0]) if len(failed) else unsure[0]
+            detail = describe(*batch.alone[column], request, self._planner.chosen)
+            what = f"{len(failed)} of {count} did not converge" if len(failed) else message[:-1]
+            message = f"{what}; column {column}: {detail}"
+        usual = max(batch.served, key=batch.served.__getitem__)
+        result = Result(
+            batch.x,
             len(failed) == 0,
-            runs["status"].copy(),
+            batch.status,
             message,
-            runs["iterations"].copy(),
-            runs["plain_residual"] * runs["b_unit"],
-            weight * float(runs["step_flops"].sum() + runs["test_flops"].sum()),
-            weight * sum(stage.setup_flops for stage in set(stages)),
+            batch.iterations,
+            batch.residual_norm,
+            weight * float(batch.flops.sum()),
+            weight * float(sum(plan.setup_flops for plan in batch.served)),
             usual.plan,
             None,
         )
+        return result, bool(unsure), self._column_squares(usual, count > len(failed))
 
     def handle(self, rng: Seed = None) -> Handle:
         """An opaque argument for `solve_into`, with a workspace and random stream of its own.
@@ -332,7 +364,9 @@ class Solver:
         It serves one thread. It runs one plan, so with "auto" the planner's surest: a factored
         block where that fits and pays, and otherwise CGLS.
         """
-        return make_handle(self._planner, self.dtype, _seeds(check_rng(rng), 1))
+        seeds = _seeds(check_rng(rng), 1)
+        with np.errstate(all="ignore"):
+            return make_handle(self._planner, self.dtype, seeds)
 
     def as_preconditioner(self, sweeps: int = 1) -> "LinearOperator":
         """Forward and backward sweeps from zero, for the ``M=`` of SciPy's solvers.

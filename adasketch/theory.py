@@ -12,16 +12,15 @@ import scipy.optimize
 
 from ._input.checks import Array, check_count
 from ._input.memory import default_limit
-from ._input.operand import Operand
+from ._input.operand import Operand, rank_cutoff
 from ._input.storage import dense_array, double, to_array
 from ._methods import METHODS, GaussSeidel, Kaczmarz, Method, SketchAndProject
 from ._planning.options import resolve
-from ._rules import RULES, Capped, Fixed, MaxDistance, Proportional, Rule, distribution
-from ._sketching.blocks import NOT_DEFINITE, rank_cutoff
+from ._rules import RULES, Fixed, Rule, distribution
+from ._sketching.blocks import NOT_DEFINITE
 from ._sketching.norms import factor_norm
 from ._sketching.sketch_set import SketchSet, block_members, build
 from .kernels.algebra.matrices import Matrix
-from .kernels.residuals.whiteners import Cholesky
 
 __all__ = ["flops_per_iteration", "rate_bound", "sigma_inf_squared", "sigma_p_squared"]
 
@@ -137,15 +136,15 @@ def rate_bound(A: Any, method: Any, rule: Any) -> float:
     sketches = _sketch_set(A, method)
     rule._check(sketches)
     frame = _frame(sketches)
-    p = distribution("p", getattr(rule, "p", getattr(rule, "reference", "uniform")), sketches)
+    p = distribution("p", rule._weights, sketches)
     gain = mean = frame.sigma_p(p)
-    if mean and not isinstance(rule, Fixed):
+    if mean and rule._adaptive:
         # The last sketch has no loss left, so E_p f ≤ max f · (the weight of the others). For a
         # uniform p, Cauchy-Schwarz gives the same with Σf²/Σf in place of max f.
         weights = p[frame.live]
         others = float(weights.sum() - weights.min())
         gain = mean / max(others, mean)
-    if isinstance(rule, MaxDistance | Capped):
+    if rule._theorem in ("max-distance", "capped"):
         theta = getattr(rule, "theta", 1.0)
         gain = theta * max(gain, _best_sigma_p(frame)) + (1 - theta) * mean
     return max(1 - gain, 0.0)
@@ -191,10 +190,10 @@ def flops_per_iteration(shape: tuple[int, int], method: Any, rule: Any) -> int:
     count, total = _count_sketches(method, height, width)
     tau = total / count
     moving = 2 * tau * width if isinstance(method, Kaczmarz | SketchAndProject) else 0
-    if isinstance(rule, Fixed):
+    if not rule._adaptive:
         return round(2 * tau * min(width, total) + moving)
     # Update the residuals, square them, pick. Max-distance need not square single residuals.
-    picking = {MaxDistance: 0 if tau == 1 else 1, Proportional: 2, Capped: 6}[type(rule)]
+    picking = rule._flops - 1 if tau == 1 else max(rule._flops - 1, 1)
     return round((2 * tau * tau + 2 * tau - 1 + picking) * count + moving)
 
 
@@ -207,8 +206,8 @@ def _named_method(given: Any) -> Method:
 
 
 def _paper_rule(given: Any, what: str) -> Rule:
-    rule = resolve("rule", given, RULES, Rule)
-    if not isinstance(rule, Fixed | Proportional | Capped | MaxDistance):
+    rule: Rule | None = resolve("rule", given, RULES, Rule)
+    if rule is None or not rule._theorem:
         raise ValueError(
             f"rule {given!r} has no {what} in the paper; use 'uniform', 'norm', 'proportional', "
             "'capped', 'max_distance', Fixed or Capped"
@@ -281,8 +280,6 @@ def _frame(sketches: SketchSet) -> _Frame:
         rows = rows @ np.linalg.qr(half_solve(_row_space(_dense(operand.matrix), operand)))[0]
     else:
         rows = rows @ _row_space(rows, operand)
-    if isinstance(sketches.whitener, Cholesky):  # one block of everything, so Z = I
-        return _Frame(np.eye(rows.shape[1]), np.zeros(rows.shape[1], int), np.ones(1))
     sizes = 1 if sketches.starts is None else np.diff(sketches.starts)
     owners = np.arange(sketches.count).repeat(sizes)
     return _Frame(sketches.whitening() @ rows, owners, sketches.norms)

@@ -1,13 +1,15 @@
-"""The scalars of one solve, in a record that the loop and the judge share."""
+"""The scalars of a solve, in records that compiled code changes in place.
 
+A record is declared as a protocol, whose annotations give both its fields and their types.
+"""
+
+import functools
 from collections import namedtuple
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .toolchain.compiler import INTERPRETED, Array
-
-Run = Any  # one element of an array of RUN
 
 # Statuses. The first five are the public ones.
 SOLVED, LEAST_SQUARES, MAXITER, STALLED, STOPPED, TOO_SLOW, NOT_FINITE, RUNNING = range(8)
@@ -15,87 +17,93 @@ SOLVED, LEAST_SQUARES, MAXITER, STALLED, STOPPED, TOO_SLOW, NOT_FINITE, RUNNING 
 # Why the loop wants its iterate tested.
 (
     NOT_DUE,  # it only paused
-    START,  # a plan is about to begin
+    START,  # the run is about to begin
     ESTIMATE,  # its recurrence says that the tolerance is met
     DRAINED,  # its recurrence has reached rounding level
     FLOORED,  # or, before that, the level that rounding leaves in Aᴴr
     PERIODIC,  # the step count has doubled, or reached its limit
     CHECKPOINT,  # a verified iterate or residual is wanted on the way
     BROKEN,  # the losses have exploded, or a line search failed
-    BEHIND,  # at this pace the plan will overrun its budget
     FINAL,  # the run has stalled, and its last word is being checked
-) = range(10)
+) = range(9)
 
 # Why a run stalled.
-NO_PROGRESS, NO_LOSS, DIVERGED, PRECISION = range(4)
+NO_STALL, NO_PROGRESS, NO_LOSS, DIVERGED, PRECISION, OUT_OF_STEPS = range(6)
 
-_FIELDS = [
-    # The request. Norms are in the units of the scaled problem.
-    ("rtol", "f8"),
-    ("tolerance", "f8"),  # SOLVED at this residual
-    ("reference", "f8"),  # ‖b‖, or what stands for it
-    ("start_residual", "f8"),  # which does where b = 0
-    ("atol", "f8"),
-    ("b_unit", "f8"),  # the caller's b is b·b_unit
-    ("x_unit", "f8"),
-    ("maxiter", "i8"),
-    ("random", "u8"),
-    # The outcome.
-    ("status", "i8"),
-    ("cause", "i8"),
-    ("iterations", "i8"),
-    ("index", "i8"),  # the last sketch applied
-    ("step_flops", "f8"),
-    ("test_flops", "f8"),
-    ("plain_residual", "f8"),  # ‖b − Ax‖
-    ("residual", "f8"),  # the one that is judged: damped or trimmed
-    # What the judge remembers. A level is √(Σ f_i).
-    ("reason", "i8"),
-    ("best_residual", "f8"),
-    ("best_gradient", "f8"),
-    ("first_level", "f8"),
-    ("best_level", "f8"),
-    ("marked_residual", "f8"),  # at the last periodic test that saw progress
-    ("marked_level", "f8"),
-    ("marked_at", "i8"),
-    ("moved", "f8"),  # by x, between the last two periodic tests
-    ("passed_residual", "f8"),  # when the gradient first passed its test
-    ("passed_level", "f8"),
-    ("strikes", "i8"),
-    ("plan_start", "i8"),
-    # What the judge asks of the loop.
-    ("next_test", "i8"),
-    ("earliest_test", "i8"),
-    ("goal", "f8"),  # ask for a test at this level
-    ("floor", "f8"),  # below it the sketched residuals are noise
-    ("origin", "f8"),  # the level at the last restart
-    ("scale", "f8"),  # the loop sees residuals divided by this
-    # What the loop remembers.
-    ("leg_steps", "i8"),
-    ("leg_loss", "f8"),
-    ("legs", "i8"),
-    ("estimate", "f8"),  # of the level, after the last leg
-    ("lowest", "f8"),
-    ("tested_lowest", "f8"),
-    ("paced_lowest", "f8"),
-    ("directions", "i8"),
-    ("energy", "f8"),
-    ("place", "i8"),  # in the sweep of an ordered rule
-    # Flags.
-    ("patient", "?"),  # rtol was left open: go on while the gradient improves
-    ("endless", "?"),  # no tolerance at all
-    ("from_zero", "?"),
-    ("restart", "?"),  # the loop begins anew from the true residual
-    ("steady", "?"),  # and keeps its scale and its search directions
-    ("fresh", "?"),  # the last test restarted it without them
-    ("broken", "?"),
-]
-
-# Fields are attributes in compiled code. In Python that takes the slow record type.
-RUN = np.dtype((np.record, _FIELDS) if INTERPRETED else _FIELDS, align=True)
-_Snapshot: Any = namedtuple("_Snapshot", [name for name, _ in _FIELDS])  # type: ignore[misc]
+# What a method sketches, and how x follows from the solution η of the sketched equations.
+ROWS = 0  # r, and x moves by Aᴴη
+COLUMNS = 1  # Aᴴr, and x moves by η
+COORDINATES = 2  # r, and x moves by η
 
 
-def read(runs: Array, c: int = 0) -> Run:
-    """A copy of one record, as Python numbers with the same attributes."""
-    return _Snapshot._make(runs.item(c))
+class Run(Protocol):
+    """What the loop remembers. It works in legs: runs of steps between two looks at the losses."""
+
+    status: int
+    reason: int
+    iterations: int
+    maxiter: int
+    index: int  # the last sketch applied
+    step_flops: float
+    random: np.uint64
+    place: int  # in the sweep of an ordered rule
+    leg_steps: int
+    leg_loss: float
+    scale: float  # the loop sees residuals divided by this
+    restart: bool  # begin anew from the true residual
+    keep_directions: bool  # and keep the scale and the search directions
+    broken: bool
+    # Conjugate gradients.
+    directions: int
+    energy: float  # ‖R‖², or −1 if it is not known
+    earlier_energy: float
+    squared_move: float  # ‖y‖²
+    least_curvature: float  # of G along any direction so far: it bounds λ_min from above
+
+
+class Task(Protocol):
+    """What was asked, and what the last test measured. Norms are those of the scaled problem."""
+
+    rtol: float
+    atol: float
+    patient: bool  # rtol was left open: a least-squares solve goes on to rounding level
+    thorough: bool  # the plan was left open too: so does every solve
+    b_unit: float  # the caller's b is b·b_unit
+    x_unit: float
+    from_zero: bool
+    reference: float  # ‖b‖, or what stands for it
+    start_residual: float  # which does where b = 0
+    row_reference: float  # the same with each row of A scaled to unit norm
+    tolerance: float
+    plain_residual: float  # ‖b − Ax‖
+    residual: float  # the one that is judged: damped or trimmed
+    row_residual: float
+    misfit: float
+    test_flops: float
+    cause: int  # of a stall
+    accepted_at: int  # the iteration at which a thorough solve met the tolerance, or −1
+    give_up: bool  # its next test is to be its last
+    verified: bool  # it ended by the verdict, and not by settling for the tolerance
+
+
+@functools.cache
+def record_type(protocol: type) -> np.dtype[Any]:
+    codes = {int: "i8", float: "f8", bool: "?"}
+    fields = [(name, codes.get(kind, kind)) for name, kind in protocol.__annotations__.items()]
+    # Fields are attributes in compiled code. In Python that takes the slow record type.
+    return np.dtype((np.record, fields) if INTERPRETED else fields, align=True)
+
+
+def new_records(protocol: type, count: int) -> Array:
+    dtype = record_type(protocol)
+    return np.frombuffer(bytearray(count * dtype.itemsize), dtype)
+
+
+@functools.cache
+def _snapshot_type(names: tuple[str, ...]) -> Any:
+    return namedtuple("Snapshot", names)
+
+
+def read(records: Array) -> Any:
+    """A copy of the first record, as Python numbers with the same attributes."""
+    return _snapshot_type(records.dtype.names)._make(records.item(0))

@@ -13,6 +13,7 @@ import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
 from .. import Result, Status
+from .._run.prepared import default_rtol
 from .console import say
 from .outputs import check_output, suffix_of, written_whole
 from .solving import Compilations, compilations_announced, parse_method, parse_rule, solve_quietly
@@ -132,7 +133,7 @@ def _lsqr_row(
     A, b = A.astype(dtype, copy=False), b.astype(dtype, copy=False)
     rtol = args.rtol
     if rtol is None:
-        rtol = 1e-5 if np.finfo(dtype).bits == 32 else 1e-8
+        rtol = default_rtol(np.dtype(dtype))
     # LSQR's atol loosens its test on the residual, so it is set only where the gradient decides.
     atol = rtol if default.status == Status.LEAST_SQUARES else 0.0
     run = partial(lsqr, A, b, atol=atol, btol=rtol, conlim=0)

@@ -2,27 +2,48 @@
 
 import math
 import mmap
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..kernels.algebra.matrices import Dense, Matrix, Sparse
+from ..kernels.algebra.matrices import Dense, Matrix, Sparse, product
 from ..kernels.algebra.survey import (
     MALFORMED,
     UNSORTED,
+    balance_columns,
     check_structure,
     probe_symmetry,
     sum_squares,
 )
+from ..kernels.driving.iterates import Norms
 from .checks import Array, as_compressed, as_numbers
+from .lazy import lazy
 from .memory import default_limit, require_memory
-from .storage import NARROW, adjoint_of, by_rows, dense_rows, double, frozen, shape_of, sparse_rows
+from .storage import (
+    NARROW,
+    adjoint_of,
+    by_parts,
+    by_rows,
+    column_panels,
+    dense_rows,
+    double,
+    frozen,
+    probe,
+    shape_of,
+    sparse_rows,
+    to_array,
+)
 
 _WORKING = {code: np.dtype(held) for code, held in zip("efdFD", "ffdFD", strict=True)}
 _WORKING |= dict.fromkeys("?" + np.typecodes["AllInteger"], np.dtype("d"))
 _EPSILON = {"f": 2.0**-23, "F": 2.0**-23, "d": 2.0**-52, "D": 2.0**-52}
+# ‖A‖² within these and their inverses keeps every Gram matrix within the range of its type.
+_SAFE_DOUBLE, _SAFE_SINGLE = 1e100, 1e24
+_EMPTY_ROW = 1e-290  # a squared norm whose inverse would leave no room for a sum
+_CACHED_PANEL = 1 << 17  # entries
+_EVEN = 16  # rows whose squared norms differ by less need no balancing
+_SYMMETRY_SLACK = 100  # an A formed as a product is symmetric only to so many ε
 
 
 def working_dtype(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -32,6 +53,11 @@ def working_dtype(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
             "convert it to float64 or complex128"
         )
     return _WORKING[dtype.char]
+
+
+def rank_cutoff(epsilon: float, size: int) -> float:
+    """Singular values below this share of the largest are rounding: the data's, and our own."""
+    return 4 * (epsilon + 2.0**-52 * math.sqrt(size))
 
 
 def _is_mapped(array: Any) -> bool:
@@ -103,6 +129,7 @@ class Operand:
             raise ValueError(f"A must be 2-D; got shape {A.shape}")
         self.shape: tuple[int, int] = (int(A.shape[0]), int(A.shape[1]))
         self.dtype = working_dtype("A", A.dtype)
+        self.double = double(self.dtype)
         self.epsilon = _EPSILON[self.dtype.char]
         self.on_disk = not self.sparse and _is_mapped(A)
         self.matrix: Matrix = (
@@ -121,17 +148,24 @@ class Operand:
         panel = min(self.entries // 100 if self.on_disk else math.inf, memory_limit / 64)
         self.panel = int(max(min(panel, 1 << 22), 1 << 12))
         self._squares: dict[bool, Array] = {}
+        self._held: Array | None = None
 
     def survey(self) -> None:
         """Take A's norm in one pass, which finds any NaN. Bring extreme data into range."""
         if not math.isnan(self.frobenius):
             return
-        total = self._measure(self.matrix.adjoint) + self.damp * self.damp
-        safe = 1e100 if self.epsilon < 1e-10 else 1e24
+        total = self._total_square() + self.damp * self.damp
+        safe = _SAFE_DOUBLE if self.epsilon < 1e-10 else _SAFE_SINGLE
         if not 1 / safe < total < safe:
             self._rescale()
-            total = self._measure(self.matrix.adjoint) + self.damp * self.damp
+            total = self._total_square() + self.damp * self.damp
         self.frobenius = math.sqrt(total + (self.shape[1] - 1) * self.damp * self.damp)
+
+    def _total_square(self) -> float:
+        values = self.matrix.values
+        if not self.sparse and values.dtype.char in "dD" and values.flags.c_contiguous:
+            return float(np.vdot(values, values).real)
+        return float(self.squares(self.matrix.adjoint).sum())
 
     def _rescale(self) -> None:
         values = self.matrix.values
@@ -153,18 +187,72 @@ class Operand:
                 np.ldexp(numbers, -self.exponent, out=numbers)
             self.matrix = self.matrix._replace(values=frozen(values))
             self.damp = math.ldexp(self.damp, -self.exponent)
-
-    def _measure(self, of_columns: bool) -> float:
-        squares = np.empty(self.shape[of_columns])
-        total = sum_squares(self.matrix, of_columns, squares)
-        self._squares[of_columns] = squares
-        return total
+            self._squares.clear()
+            self._held = None
 
     def squares(self, of_columns: bool) -> Array:
         """The squared norms of the rows or columns of A."""
         if of_columns not in self._squares:
-            self._measure(of_columns)
+            if isinstance(self.matrix, Sparse):
+                squares = np.empty(self.shape[of_columns])
+                sum_squares(self.matrix, of_columns, squares)
+            else:
+                squares = _dense_squares(self.matrix.values, of_columns != self.matrix.adjoint)
+            self._squares[of_columns] = squares
         return self._squares[of_columns]
+
+    @lazy
+    def norms(self) -> Norms:
+        """Those that judge a residual with each row scaled to unit norm."""
+        rows = self.squares(False)
+        least, most = rows.min(initial=math.inf), rows.max(initial=0)
+        if _EMPTY_ROW < least <= most < _EVEN * least:
+            return Norms(1 / rows, self.squares(True) * (2 / (least + most)))
+        inverse = np.divide(1, rows, out=np.zeros(len(rows)), where=rows > _EMPTY_ROW)
+        balanced = np.zeros(self.shape[1])
+        if isinstance(self.matrix, Sparse):
+            balance_columns(self.matrix, inverse, balanced)
+        else:
+            for part in column_panels(*self.shape[::-1], min(self.panel, _CACHED_PANEL)):
+                balanced += (
+                    inverse[part] @ abs(to_array(self.matrix, part).astype(self.double)) ** 2
+                )
+        return Norms(inverse, balanced)
+
+    def times(self, vectors: Array, adjoint: bool = False) -> Array:
+        """A or Aᴴ times a vector or a panel, in double precision. A dense A compiles nothing."""
+        if self.sparse and vectors.ndim == 1:
+            out = np.empty(self.shape[adjoint], vectors.dtype)
+            product(self.matrix, adjoint, np.require(vectors, requirements=("C", "W", "A")), out)
+            return out
+        if vectors.dtype.kind == "c":
+            if self.double is np.float64:
+                return by_parts(lambda part: self.times(part, adjoint), vectors)
+            if adjoint:
+                return self._multiply(vectors.conj(), True).conj()
+        return self._multiply(vectors, adjoint)
+
+    def _multiply(self, vectors: Array, transpose: bool) -> Array:
+        held = self._held
+        if held is None:
+            if self.matrix.values.dtype == self.double or self.sparse:
+                held = self._held = to_array(self.matrix)
+            elif self.on_disk or 2 * self.matrix.values.nbytes > self.memory_limit:
+                return self._multiply_in_panels(vectors, transpose)
+            else:
+                held = self._held = to_array(self.matrix).astype(self.double)
+        return (held.T if transpose else held) @ vectors  # type: ignore[no-any-return]
+
+    def _multiply_in_panels(self, vectors: Array, transpose: bool) -> Array:
+        values = self.matrix.values
+        out = np.zeros((self.shape[transpose], *vectors.shape[1:]), vectors.dtype)
+        for part in column_panels(values.shape[1], len(values), min(self.panel, _CACHED_PANEL)):
+            rows = values[part].astype(self.double)
+            if transpose == self.matrix.adjoint:
+                out[part] = rows @ vectors
+            else:
+                out += rows.T @ vectors[part]
+        return out
 
     def operator(self, of_columns: bool) -> Matrix:
         """M, whose rows are those of A or of Aᴴ."""
@@ -174,19 +262,36 @@ class Operand:
         """The same M, stored by rows."""
         return self._transposed if of_columns != self.matrix.adjoint else self.operator(of_columns)
 
-    @cached_property
+    @lazy
     def _transposed(self) -> Matrix:
         across = self.operator(not self.matrix.adjoint)
         too_large = not self.sparse and across.values.nbytes > self.memory_limit
         return by_rows(across, in_place=self.on_disk or too_large)
 
-    @cached_property
+    @lazy
     def hermitian_diagonal(self) -> Array | None:
         """The diagonal of A, if A is Hermitian up to rounding."""
         size, width = shape_of(self.matrix)
         if size != width:
             return None
-        diagonal, work = np.empty(size), np.empty((2, size), double(self.dtype))
-        squares = self.squares(self.matrix.adjoint)
-        asymmetry = probe_symmetry(self.matrix, squares, diagonal, work[0], work[1])
-        return diagonal if asymmetry <= (100 + math.sqrt(size)) * self.epsilon else None
+        allowed = (_SYMMETRY_SLACK + math.sqrt(size)) * self.epsilon
+        if isinstance(self.matrix, Sparse):
+            diagonal, work = np.empty(size), np.empty((2, size), self.double)
+            squares = self.squares(self.matrix.adjoint)
+            asymmetry = probe_symmetry(self.matrix, squares, diagonal, work[0], work[1])
+            return diagonal if asymmetry <= allowed else None
+        # Two products read A in order, where comparing A_ij with A_ji would read it across.
+        values, vector = self.matrix.values, probe(size).astype(self.double)
+        row, column = values[:1].astype(self.double), values[:, :1].T.conj()
+        if np.linalg.norm(row - column) > 2 * allowed * np.linalg.norm(row):
+            return None
+        difference = abs(self.times(vector) - self.times(vector, True))
+        symmetric = (difference <= allowed * np.sqrt(self.squares(self.matrix.adjoint))).all()
+        return values.diagonal().real.astype(np.float64) if symmetric else None
+
+
+def _dense_squares(values: Array, of_columns: bool) -> Array:
+    sums = "ij,ij->j" if of_columns else "ij,ij->i"
+    if values.dtype.kind == "c":
+        return _dense_squares(values.real, of_columns) + _dense_squares(values.imag, of_columns)
+    return np.einsum(sums, values, values, dtype=np.float64)  # type: ignore[no-any-return]

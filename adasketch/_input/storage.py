@@ -1,6 +1,6 @@
 """Between NumPy's and SciPy's matrices and the kernels' own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..kernels.algebra.survey import transpose
 from .checks import Array
 
 NARROW = 2**31  # below this, sizes and indices are held in 32 bits
+_PROBE = np.random.default_rng(0).uniform(-1, 1, 4096)
 
 
 def frozen(array: Array, dtype: Any = None) -> Array:
@@ -97,3 +98,17 @@ def column_panels(height: int, width: int, entries: int) -> Iterator[slice]:
 
 def double(dtype: np.dtype[Any]) -> Any:
     return np.complex128 if dtype.kind == "c" else np.float64
+
+
+def by_parts(apply: Callable[[Array], Array], vectors: Array) -> Array:
+    """A real linear map of a complex vector or panel, as a real panel of twice the width."""
+    parts = np.ascontiguousarray(vectors.reshape(len(vectors), -1)).view(np.float64)
+    image = np.ascontiguousarray(apply(parts)).view(np.complex128)
+    return image.reshape(len(image), *vectors.shape[1:])
+
+
+def probe(size: int, number: int = 0) -> Array:
+    """Fixed numbers in (−1, 1), with no pattern that a matrix is likely to share."""
+    if size <= len(_PROBE) and not number:
+        return _PROBE[:size]
+    return np.random.default_rng(number).uniform(-1, 1, size)

@@ -7,7 +7,7 @@ import numpy as np
 from .._input.checks import Array, check_bounds, check_flag, check_number
 from .._input.operand import Operand
 from .._methods import METHODS, CoordinateDescent, Kaczmarz, Method, is_single
-from .._rules import RULES, Quantile, Rule, Simultaneous
+from .._rules import RULES, Rule
 
 _UNBOUNDED = np.empty((2, 0))
 
@@ -54,7 +54,7 @@ def _check_combination(
     plain = method is None or isinstance(method, Kaczmarz | CoordinateDescent)
     single = method is None or is_single(method)
     by_rows = isinstance(method, Kaczmarz)
-    quantile = isinstance(rule, Quantile)
+    quantile = rule is not None and rule._trims
     refusals = {
         f"damp does not work with {method}; use 'kaczmarz', 'coordinate_descent' or the default": (
             damped and not plain
@@ -76,7 +76,7 @@ def _check_combination(
             quantile and (damped or bounded)
         ),
         f"Simultaneous('norm') does not work with {method}; use rule='simultaneous'": (
-            isinstance(rule, Simultaneous) and rule.weights == "norm" and not single
+            rule and rule._keeps_scale and not single
         ),
     }
     for message, applies in refusals.items():

@@ -1,209 +1,272 @@
-"""What "auto" means: plans that a user could name, and the order to try them in.
+"""Takes a right-hand side through the plans in turn, until one ends the solve.
 
-Costs are in flops of a sparse pass over A, and no clock is read. An iterative plan gets a budget,
-about what the next plan would cost, and gives up as soon as its pace says that it will overrun.
-Every plan of the default keeps x − x0 in the row space, or its iterate is dropped: that is what
-makes the answer the one of least norm.
+Choices depend on A and the options alone: what ran before never changes one.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
 
-from .._direct.cholesky import BLAS_SPEEDUP, TOO_COSTLY, dense_cost
+import numpy as np
+
+from .._input.checks import Array
 from .._input.operand import Operand
-from .._input.storage import to_array
-from .._methods import METHODS, Method
-from .._rules import RULES, Quantile, Rule, Simultaneous
-from .._sketching.iteration import Stage
+from .._methods import Method
+from .._rules import RULES, Rule
+from .._run.iterative import IterativePlan
+from .._run.lookout import PROBE, Lookout
+from .._run.prepared import Outcome, Prepared, Request, Seeds
+from .._run.refinement import FactoredPlan
+from .._run.watchers import Watcher
+from .._sketching import sketch_set
+from ..kernels import state
+from . import costs, named
+from .facts import Facts
+from .null_space import find_null_space
 from .options import Options
-from .table import Plans
+from .table import FACTORS, ITERATIONS, LOCAL_SOURCE, SAMPLE, Factored, Iterative
 
-_ROWS, _COLUMNS, _COORDINATES = METHODS.values()
-_LANDWEBER = Simultaneous("norm")
-_SET_UP = 150_000  # Python's share of preparing one more plan
+Kept = TypeVar("Kept")
+Attempt = tuple[Prepared, Lookout | None]
+
 _USUAL_SWEEPS = 30  # few systems are solved in fewer
+_CLUSTERED_SWEEPS = 4  # except those with a few distinct singular values
+# Iterating on a dense A gains little, and has to be compiled: it is tried only before a long wait.
+_DENSE_SWEEPS, _DENSE_WAIT = 100, 1e9
+_LOCAL_SHARE = 1000  # a local b has under one entry in so many
+_FEW_COLUMNS = 4  # a one-step guess that may fail on every column is not worth it for more
 
 
 class Planner:
-    """Chooses from A and the options alone: what ran before never changes a choice."""
-
     def __init__(self, operand: Operand, options: Options, solves: float) -> None:
-        self.operand, self.options, self.solves = operand, options, solves
-        self.short, self.long = sorted(operand.shape)
-        self.tall = operand.shape[0] >= operand.shape[1]
-        self.sweep_cost = (4 if operand.sparse else 0.7) * operand.entries + 8 * self.long + 500
-        self._plans = Plans(operand, options, solves, self.sweep_cost)
+        self.operand, self.options, self.facts = operand, options, Facts(operand, solves)
+        self.chosen = options.method is None and options.rule is None
+        self.is_default = self.chosen and options.accelerate and self.facts.short > 0
+        self._kept: dict[Hashable, Any] = {}
+        self._locks: dict[int, threading.RLock] = {}
 
-    def stages(self, local_source: Callable[[], Any] = bool) -> Iterator[Stage]:
-        """The plans in turn; the last has no budget."""
-        method, rule, accelerate = self.options[:3]
-        if method is None and rule is None and accelerate and self.short:
-            return filter(None, self._default(local_source))
-        self.operand.survey()
-        if rule is not None:
-            methods = self._sides(rule) if method is None else [method]
-            return (self._plans.named(side, rule, accelerate) for side in methods)
-        methods = self._sides(RULES["cyclic"]) if method is None else [method]
-        return (stage for side in methods for stage in self._rules_for(side))
+    def _lock(self) -> threading.RLock:
+        """One for each process: one inherited through fork may be held for ever."""
+        return self._locks.setdefault(os.getpid(), threading.RLock())
+
+    def once(self, key: Hashable, prepare: Callable[..., Kept], *arguments: object) -> Kept:
+        if key not in self._kept:
+            with self._lock():
+                if key not in self._kept:
+                    self._kept[key] = prepare(*arguments)
+        return self._kept[key]  # type: ignore[no-any-return]
 
     def maxiter(self) -> int:
         """The default limit: many sweeps, and more of them where sweeps are cheap."""
         method, rule = self.options[:2]
-        count = self.long if method is None or rule is None else next(self.stages()).sketches.count
-        return max(count * max(10_000, 20 * self.short), min(10**6 * count, 10**8))
+        count = self.facts.long if method is None or rule is None else self.first(1).count
+        return default_maxiter(count, self.facts.short)
 
-    def surest(self) -> Stage:
-        """The one plan to run where there is no moving on."""
-        if self.options.method or self.options.rule or not (self.options.accelerate and self.short):
-            return [*self.stages()][-1]
-        size, limit = self.short, 1000 * self.solves * self.sweep_cost
-        for method in self._block_methods() if self._forming(size) < limit else ():
-            stage = self._plans.cholesky(method, limit)
-            if isinstance(stage, Stage) and stage.sketches.complete:
-                return stage
-        if self._svd_cost() < limit:
-            return self._plans.svd()
-        return self._plans.named(_COLUMNS, _LANDWEBER, True)
+    def first(self, columns: int) -> Prepared:
+        """The plan that so many right-hand sides begin with."""
+        return next(self._attempts(columns, None, []))[0]
 
-    def symmetric_sweeps(self) -> Stage:
-        method = self.options.method or (_COORDINATES if self._is_symmetric() else _ROWS)
-        return self._plans.named(method, RULES["symmetric"], False)
-
-    def _sides(self, rule: Rule) -> list[Method]:
-        """The short side has the smaller Gram matrix; columns also solve what rows cannot."""
-        weights = getattr(rule, "p", getattr(rule, "reference", "uniform"))
-        height, width = self.operand.shape
-        if isinstance(rule, Quantile):
-            return [_ROWS]
-        if self.options.bounds.size:
-            return [_COLUMNS]
-        if not isinstance(weights, str):
-            return [_COLUMNS if len(weights) == width != height else _ROWS]
-        return [_COLUMNS] if height > width else [_ROWS, _COLUMNS]
-
-    def _rules_for(self, method: Method) -> Iterator[Stage]:
-        if self.options.accelerate:
-            yield self._plans.named(method, RULES["symmetric"], True)
-            return
-        # Sweeps need no set-up. Greedy steps need fewer, once their Gram matrix is paid for.
-        size = self.operand.shape[isinstance(method, type(_COLUMNS))]
-        if (self.options.bounds.size and isinstance(method, type(_ROWS))) or not (
-            size * size * self.operand.dtype.itemsize <= self.operand.memory_limit
-            and size * size <= 4 * self.operand.entries + 250_000
-        ):
-            yield self._plans.named(method, RULES["cyclic"], False)
-            return
-        yield self._plans.named(method, RULES["max_distance"], False)
-
-    def _forming(self, size: int) -> float:
-        """The cost of a Gram matrix of that order, if the entries are evenly spread."""
-        entries = self.operand.entries
-        if self.operand.sparse:
-            return 2 * entries * entries / max(sum(self.operand.shape) - size, 1)
-        return entries * size / BLAS_SPEEDUP
-
-    def _default(self, local_source: Callable[[], Any]) -> Iterator[Stage | None]:
-        operand, size = self.operand, self.short
-        yield self._sample()
-        operand.survey()
-        # A local source moves x only nearby, and greedy steps go only there.
-        large = operand.sparse and size > 10_000 and self.solves > 1
-        if large and local_source() and self._plans.once("dominant", self._is_dominant):
-            yield self._plans.named(_COORDINATES, RULES["max_distance"], False, self.sweep_cost)
-
-        # Ever costlier and surer ways to factor one block, each after iterating for as long.
-        cholesky = self._forming(size) + dense_cost(size) + _SET_UP
-        ordering = 3 * self._forming(size) + size * size / 2 + _SET_UP
-        tiers = [(ordering, 8 * ordering)] if operand.sparse and 2 * ordering < cholesky else []
-        singular: set[Method] = set()
-        for cost, limit in [*tiers, (cholesky, math.inf)]:
-            yield from self._iterative(cost / self.solves)
-            methods = [method for method in self._block_methods() if method not in singular]
-            for method in methods:
-                stage = self._plans.cholesky(method, limit)
-                if stage is not TOO_COSTLY:
-                    singular.add(method)  # or else it ends the solve
-                    yield stage
-            if singular.issuperset(methods):
+    def solve(
+        self,
+        b: Array,
+        x0: Array | None,
+        request: Request,
+        seeds: Seeds,
+        watcher: Watcher | None = None,
+        columns: int = 1,
+    ) -> tuple[Prepared, Outcome, float]:
+        """For one b of so many ``columns``. Returns the best plan, its outcome, and all set-ups."""
+        tried: list[tuple[Prepared, Outcome]] = []
+        outcomes: list[Outcome] = []
+        steps, start, allowed = 0, x0, request
+        for plan, lookout in self._attempts(columns, b if x0 is None else None, outcomes):
+            if watcher is not None:
+                watcher.earlier_steps = steps
+            outcome = plan.run(b, start, allowed, seeds, watcher, lookout)
+            if math.isnan(self.operand.frobenius) and not outcome.x.all():
+                self.operand.survey()  # a product skips zeros, and so may have missed a NaN
+            if outcome.is_final and not tried:
+                return plan, outcome, plan.setup_flops
+            tried.append((plan, outcome))
+            outcomes.append(outcome)
+            steps += outcome.iterations
+            if request.limited or not self.is_default:
+                allowed = request._replace(maxiter=request.maxiter - steps)
+            if outcome.is_final or self._is_last_word(plan, outcome, request):
                 break
-        yield from self._iterative(self._svd_cost() / self.solves)
-        if self._svd_cost() < math.inf:
-            yield self._plans.svd()
+            start = outcome.x if plan.hands_over and not self.is_default else x0
+        return _best_of(tried)
 
-    def _iterative(self, cost: float) -> Iterator[Stage]:
-        """The plans with no set-up that may end within ``cost``. The last solves any system."""
-        operand, sweeps = self.operand, (cost - _SET_UP) / self.sweep_cost
-        clustered = (sweeps > _USUAL_SWEEPS or self.solves == 1) and self._has_equal_norms()
-        if sweeps < _USUAL_SWEEPS and not clustered:
-            return
-        # The plans for consistent systems must leave steps for the last.
-        trial = min(cost, max(4 * self.short, 2000) * self.sweep_cost)
-        symmetric = self._is_symmetric()
-        if symmetric and (cost == math.inf or self._spread(operand.hermitian_diagonal) < 100):
-            yield self._plans.named(_COORDINATES, _LANDWEBER, True, trial)
-        elif not operand.damp and not (clustered and self.tall):
-            # Rows, if the system is consistent. Sweeps gain most where they save on memory traffic.
-            large = operand.sparse and operand.entries > 200_000 and not clustered
-            if large and self.long > 4 * self.short:  # such shapes are mostly well conditioned
-                yield self._plans.named(
-                    _ROWS, RULES["cyclic"], False, min(cost, 16 * self.sweep_cost)
-                )
-            if large:
-                yield self._plans.named(_ROWS, RULES["symmetric"], True, trial)
-            elif operand.shape[0] <= operand.shape[1]:
-                yield self._plans.named(_ROWS, RULES["simultaneous"], True, trial)
-        yield self._plans.named(_COLUMNS, _LANDWEBER, True, cost)
+    def _is_last_word(self, plan: Prepared, outcome: Outcome, request: Request) -> bool:
+        if outcome.status == state.MAXITER:
+            return request.limited or not self.is_default
+        if outcome.status == state.STALLED and outcome.cause == state.PRECISION:
+            if isinstance(plan, IterativePlan):
+                return not (self.is_default or plan.sketches.hermitian)
+            return not request.patient
+        return outcome.status == state.STOPPED
 
-    @staticmethod
-    def _spread(values: Any) -> float:
-        least = values.min()
-        return float(values.max() / least) if least > 0 else math.inf
+    def _attempts(
+        self, columns: int, b: Array | None, outcomes: list[Outcome]
+    ) -> Iterator[Attempt]:
+        """``outcomes`` grows as the plans are run."""
+        if self.is_default:
+            return self._default(columns, b, outcomes)
+        self.operand.survey()
+        return ((self.named(*each), None) for each in named.choices(self.facts, self.options))
 
-    def _is_symmetric(self) -> bool:
-        """Whether A may be positive definite."""
-        if self.short != self.long or self.operand.damp:
-            return False
-        diagonal = self.operand.hermitian_diagonal
-        return (
-            diagonal is not None and self._plans.once("spread", self._spread, diagonal) < math.inf
+    def _default(self, columns: int, b: Array | None, outcomes: list[Outcome]) -> Iterator[Attempt]:
+        facts, solves = self.facts, max(self.facts.solves, columns)
+        if columns <= _FEW_COLUMNS and SAMPLE.applies(facts) and (sample := self._factor(SAMPLE)):
+            yield sample, None
+        self.operand.survey()
+        if facts.sparse and b is not None and _LOCAL_SHARE * np.count_nonzero(b) < len(b):
+            yield from self._iterate(LOCAL_SOURCE, solves)
+        iterated = not self._factors_at_once(solves)
+        for row in ITERATIONS if iterated else ():
+            tried = len(outcomes)
+            yield from self._iterate(row, solves)
+            if len(outcomes) > tried and self._has_iterated_enough(row, outcomes[-1], solves):
+                break
+        for factored in FACTORS:
+            if plan := self._factor_if_within(factored, math.inf):
+                yield plan, None
+        if not (iterated or plan):
+            yield self._prepare(ITERATIONS[-1]), None  # type: ignore[misc]
+
+    def _factors_at_once(self, solves: float) -> bool:
+        """Whether a sound factor costs less than iterating is likely to."""
+        facts = self.facts
+        if not facts.sparse:
+            usual = max(_DENSE_SWEEPS * costs.sweep(self.operand, 1) * solves, _DENSE_WAIT)
+            first = next(row for row in FACTORS if row.applies(facts))
+            return first.cost(facts, usual) <= usual and self.factor_within(math.inf) is not None
+        sweeps = _CLUSTERED_SWEEPS if facts.has_equal_norms and solves == 1 else _USUAL_SWEEPS
+        usual = sweeps * costs.sweep(self.operand, 2 - facts.may_be_definite) + costs.CALL
+        return self.factor_within(usual * solves) is not None
+
+    def _has_iterated_enough(self, row: Iterative, outcome: Outcome, solves: float) -> bool:
+        """After a plan that did not end the solve: whether to skip the other iterations."""
+        if outcome.doubtful:  # where noise stopped a plan for consistent systems, go on to CGLS
+            is_spent = outcome.cause == state.OUT_OF_STEPS or row.method is named.BY_COLUMNS
+            if is_spent or outcome.cause == state.NO_STALL:
+                return True
+        sweeps = outcome.iterations / max(self._prepare(row).count, 1)  # type: ignore[union-attr]
+        capped = sweeps >= row.most_sweeps(self.facts)
+        allowance = PROBE * sweeps if outcome.status == state.TOO_SLOW and not capped else sweeps
+        return self._prefers_factor(row, solves, allowance)
+
+    def _settles(self, row: Iterative) -> bool:
+        """Rows of a tall system may be stopped by noise, which only least squares averages out."""
+        return row.method is not named.BY_ROWS or self.facts.square or not self.facts.tall
+
+    def _iterate(self, row: Iterative, solves: float) -> Iterator[Attempt]:
+        if row.applies(self.facts) and (plan := self._prepare(row)):
+            yield plan, self._lookout(row, plan, solves)
+
+    def _prefers_factor(self, row: Iterative, solves: float, sweeps: float) -> bool:
+        allowance = sweeps * costs.sweep(self.operand, row.products) * solves
+        return self.factor_within(allowance) is not None
+
+    def _lookout(self, row: Iterative, plan: Prepared, solves: float) -> Lookout:
+        return Lookout(
+            lambda sweeps: self._prefers_factor(row, solves, sweeps),
+            self.has_factor,
+            plan.count,
+            row.most_sweeps(self.facts),
+            self._settles(row),
         )
 
-    def _is_dominant(self) -> bool:
-        """Strict diagonal dominance proves that a symmetric A is positive definite."""
-        if not self._is_symmetric():
-            return False
-        sums = abs(to_array(self.operand.matrix)).sum(axis=1)
-        return bool((1.99 * self.operand.hermitian_diagonal > sums).all())  # type: ignore[operator]
+    def _prepare(self, row: Iterative) -> IterativePlan | None:
+        return self.once(row.name, self._new_iteration, row)
 
-    def _has_equal_norms(self) -> bool:
-        """They mark a combinatorial matrix, whose few singular values CG finds in as few steps."""
-        squares = self.operand.squares(self.operand.matrix.adjoint)
-        if self.operand.entries < 2000 or squares[0] != squares[-1]:
-            return False
-        return bool(self._plans.once("norms", self._spread, squares) == 1)
+    def _new_iteration(self, row: Iterative) -> IterativePlan | None:
+        plan = self._new_loop(row.method, row.rule, row.accelerate, False)
+        if row.needs_null_space(self.facts):
+            solves = max(self.facts.solves, 2)  # a probe's pace stands for that of the solves too
+            basis = find_null_space(plan, self.maxiter(), lambda: self._lookout(row, plan, solves))
+            if basis is None:
+                return None
+            plan.sketching = plan.sketching._replace(null_space=basis)
+        return plan
 
-    def _block_methods(self) -> list[Method]:
-        """Columns need full rank. Rows do without it, if the system is consistent."""
-        short_side = _COLUMNS if self.short < self.operand.shape[0] else _ROWS
-        return [_COORDINATES, short_side] if self._is_symmetric() else [short_side]
+    def _factor(self, row: Factored) -> Prepared | None:
+        return self.once(row.name, row.build, self.facts)
 
-    def _svd_cost(self) -> float:
-        size = self.short
-        if 6 * size * size * self.operand.dtype.itemsize > self.operand.memory_limit:
+    def _cost(self, row: Factored, allowance: float) -> float:
+        if not row.applies(self.facts):
             return math.inf
-        return 4 * (self.long * size * size + 8 * size**3) / BLAS_SPEEDUP + _SET_UP
+        if not self.facts.sparse:
+            return row.cost(self.facts, allowance)
+        with self._lock():
+            return row.cost(self.facts, allowance)
 
-    def _sample(self) -> Stage | None:
-        """A consistent tall system is fixed by a few of its rows; one pass confirms it."""
-        operand, count = self.operand, 3 * self.short // 2 + 8
-        cost = count * self.short**2 / BLAS_SPEEDUP + dense_cost(self.short)
-        if operand.sparse or operand.damp or operand.shape[0] < 3 * count:
-            return None
-        if cost / self.solves > 12 * self.sweep_cost or operand.entries < 10_000 * self.solves:
-            return None
-        if (operand.on_disk and operand.matrix.adjoint) or (
-            count * self.short * 32 > operand.memory_limit
-        ):
-            return None
-        return self._plans.sample(count)
+    def _factor_if_within(self, row: Factored, allowance: float) -> Prepared | None:
+        cost = self._cost(row, allowance)
+        return self._factor(row) if cost <= allowance and cost < math.inf else None
+
+    def factor_within(self, allowance: float) -> Prepared | None:
+        """The first sound factor, unless it, or one that must be tried before it, costs more."""
+        for row in FACTORS:
+            cost = self._cost(row, allowance)
+            if allowance < cost < math.inf:
+                return None
+            if cost < math.inf and (plan := self._factor(row)):
+                return plan
+        return None
+
+    def has_factor(self) -> bool:
+        """Whether some factor fits, sound or not. None is made."""
+        return any(self._cost(row, math.inf) < math.inf for row in FACTORS)
+
+    def named(self, method: Method, rule: Rule, accelerate: bool) -> Prepared:
+        key = id(method), id(rule), accelerate
+        return self.once(key, self._new_named, method, rule, accelerate)
+
+    def _new_named(self, method: Method, rule: Rule, accelerate: bool) -> Prepared:
+        factor = named.one_block_factor(self.operand, method)
+        if factor is None:
+            return self._new_loop(method, rule, accelerate, True)
+        plan = FactoredPlan(self.operand, factor, method, rule, self.options.relaxation, accelerate)
+        rule._check(plan)
+        return plan
+
+    def _new_loop(self, method: Method, rule: Rule, accelerate: bool, last: bool) -> IterativePlan:
+        options = self.options
+        if rule._keeps_scale:
+            sketches = sketch_set.unscaled(self.operand, method)
+        else:
+            sketches = self.once(id(method), sketch_set.build, self.operand, method)
+        settings = options.relaxation, options.bounds, self.facts.solves, options.rule is None
+        return IterativePlan(sketches, rule, accelerate, *settings, last)
+
+    def symmetric_sweeps(self) -> Prepared:
+        usual = named.BY_COORDINATES if self.facts.may_be_definite else named.BY_ROWS
+        return self.named(self.options.method or usual, RULES["symmetric"], False)
+
+
+def default_maxiter(count: int, short: int) -> int:
+    return max(count * max(10_000, 20 * short), min(10**6 * count, 10**8))
+
+
+def _best_of(tried: list[tuple[Prepared, Outcome]]) -> tuple[Prepared, Outcome, float]:
+    """The last plan's word stands, unless it failed where an earlier one did better."""
+    plan, best = tried[-1]
+    status = best.status
+    if not (best.is_final or status == state.STOPPED):
+        converged = [pair for pair in tried if pair[1].status <= state.LEAST_SQUARES]
+        if converged:
+            plan, best = min(converged, key=lambda pair: pair[1].error)
+        else:
+            closest = min(
+                tried[::-1], key=lambda pair: np.nan_to_num(pair[1].residual_norm, nan=np.inf)
+            )[1]
+            if closest.residual_norm < best.residual_norm / 2:
+                best.x, best.residual_norm = closest.x, closest.residual_norm
+                best.relative_residual = closest.relative_residual
+            best.status = state.STALLED if status == state.TOO_SLOW else status
+    best.iterations = sum(outcome.iterations for _, outcome in tried)
+    best.flops = sum(outcome.flops for _, outcome in tried)
+    return plan, best, sum(each.setup_flops for each, _ in tried)

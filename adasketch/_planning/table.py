@@ -1,87 +1,276 @@
-"""The plans for one A, each prepared when it is first asked for, and then kept."""
+"""The plans of the default: when each applies, what it costs, and how it is built.
+
+`SAMPLE` and `LOCAL_SOURCE` cost a pass over A, and go first. `FACTORS` are ever surer. The
+`ITERATIONS` need no set-up, and run while their pace beats the first sound factor. Within a table
+the order is that of trying. Every plan keeps x − x0 in the row space of A: that is what makes the
+answer the one of least norm.
+"""
 
 import math
-import os
-import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NamedTuple
 
-from .._direct.cholesky import Factorisation, factor_block
-from .._input.operand import Operand
-from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method
+import numpy as np
+
+from .._direct import factors
+from .._direct.orthogonal import SQUARES_NEEDED, orthogonal
+from .._input.operand import rank_cutoff
+from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method
 from .._rules import RULES, Rule, Simultaneous
-from .._sketching import sketch_set
-from .._sketching.iteration import Stage
-from .._sketching.sketch_set import SketchSet
-from .options import Options
+from .._run.prepared import Prepared
+from .._run.refinement import FactoredPlan
+from .._run.sample import sample_of_rows, sample_size
+from ..kernels.state import COLUMNS, COORDINATES, ROWS
+from . import costs
+from .facts import Facts
+from .formats import Cholesky, Format
 
-Kept = TypeVar("Kept")
-_REFINEMENTS = 16  # of a Cholesky factor, before a surer one is tried
+BY_ROWS, BY_COLUMNS, BY_COORDINATES = METHODS.values()
+UNSCALED = Simultaneous("norm")
+LARGEST_NAMED_BLOCK = 20_000  # sparse; a larger block that a caller names must fit as a dense one
+_BLOCKS: dict[int, Callable[[int], Method]] = {
+    ROWS: Kaczmarz,
+    COLUMNS: CoordinateDescent,
+    COORDINATES: GaussSeidel,
+}
+_SAMPLE_SWEEPS = 12  # a sample that costs more passes over A is not worth the risk
+_SAMPLE_ENTRIES = 50_000  # below this a factor of all rows costs little more than Python does
+_LOCAL_ORDER = 10_000  # below this a factor's solve is as quick as greedy steps
+_KACZMARZ_SWEEPS = 32  # they end a well-conditioned consistent system; noise stops them for ever
+_SPARSE_LU_NOISE = 16  # ε left in the least singular value of a singular sparse matrix
 
 
-class Plans:
-    def __init__(
-        self, operand: Operand, options: Options, solves: float, sweep_cost: float
-    ) -> None:
-        self._operand, self._options = operand, options
-        self._solves, self._sweep_cost = solves, sweep_cost
-        self._kept: dict[Any, Any] = {}
-        self._locks: dict[int, Any] = {}
+class Iterative(NamedTuple):
+    """A method and a rule that a caller could name."""
 
-    def once(self, key: Any, prepare: Callable[..., Kept], *arguments: Any) -> Kept:
-        if key not in self._kept:
-            # A lock for each process: one inherited through fork may be held for ever.
-            with self._locks.setdefault(os.getpid(), threading.RLock()):
-                if key not in self._kept:
-                    self._kept[key] = prepare(*arguments)
-        kept: Kept = self._kept[key]
-        return kept
+    name: str
+    applies: Callable[[Facts], bool]
+    method: Method
+    rule: Rule
+    accelerate: bool
+    products: int  # with A, for each sketch-count of steps: its cost
+    most_sweeps: Callable[[Facts], float] = lambda _: math.inf
+    needs_null_space: Callable[[Facts], bool] = lambda _: False  # it leaves the row space
 
-    def named(self, method: Method, rule: Rule, accelerate: bool, cost: float = math.inf) -> Stage:
-        """A plan with a budget of ``cost``."""
-        key = id(method), id(rule), accelerate, cost
-        return self.once(key, self._named, method, rule, accelerate, cost)
 
-    def cholesky(self, method: Method, limit: float) -> Any:
-        """One block; or TOO_COSTLY, or None where it is singular."""
-        return self.once((id(method), limit), self._cholesky, method, limit)
+class Factored(NamedTuple):
+    """``cost`` may give a lower bound where that is over its second argument, the allowance.
 
-    def svd(self) -> Stage:
-        """One block, of the short side, for any rank."""
-        return self.once("svd", self._svd)
+    ``build`` returns None if the factor proves unsound for this A.
+    """
 
-    def sample(self, count: int) -> Stage | None:
-        """One step on a block of so many rows, if they have full rank."""
-        return self.once("sample", self._sample, count)
+    name: str
+    applies: Callable[[Facts], bool]
+    cost: Callable[[Facts, float], float]
+    build: Callable[[Facts], Prepared | None]
 
-    def _stage(self, sketches: SketchSet, rule: Rule, accelerate: bool, sweeps: float) -> Stage:
-        precise = self._options.rule is None
-        return Stage(sketches, rule, accelerate, self._options, self._solves, sweeps, precise)
 
-    def _named(self, method: Method, rule: Rule, accelerate: bool, cost: float) -> Stage:
-        if isinstance(rule, Simultaneous) and rule.weights == "norm":
-            sketches = sketch_set.unscaled(self._operand, method)
-        else:
-            sketches = self.once(id(method), sketch_set.build, self._operand, method)
-        return self._stage(sketches, rule, accelerate, cost / self._sweep_cost)
+def _sample_applies(facts: Facts) -> bool:
+    operand, count = facts.operand, sample_size(facts.short)
+    if facts.sparse or facts.damped or operand.entries < _SAMPLE_ENTRIES * facts.solves:
+        return False
+    if operand.shape[0] < 3 * count or (operand.on_disk and operand.matrix.adjoint):
+        return False
+    cheap = _sample_cost(facts, math.inf) <= _SAMPLE_SWEEPS * facts.solves * costs.sweep(operand, 1)
+    return cheap and 32 * count * facts.short <= operand.memory_limit
 
-    def _cholesky(self, method: Any, limit: float) -> Any:
-        of_columns = isinstance(method, CoordinateDescent)
-        factor = factor_block(self._operand, of_columns, isinstance(method, GaussSeidel), limit)
-        if not isinstance(factor, Factorisation):
-            return factor
-        if not (factor.complete or isinstance(method, Kaczmarz)):
-            return None
-        whole = type(method)(block_size=self._operand.shape[of_columns])
-        sketches = sketch_set.one_block(self._operand, whole, factor)
-        return self._stage(sketches, RULES["cyclic"], False, _REFINEMENTS)
 
-    def _svd(self) -> Stage:
-        height, width = self._operand.shape
-        whole = CoordinateDescent(width) if height >= width else Kaczmarz(height)
-        sketches = sketch_set.with_basis(sketch_set.one_block(self._operand, whole, None))
-        return self._stage(sketches, RULES["cyclic"], False, math.inf)
+def _sample_cost(facts: Facts, _allowance: float) -> float:
+    return costs.dense_gram(facts.short, sample_size(facts.short)) + costs.dense_cholesky(
+        facts.short
+    )
 
-    def _sample(self, count: int) -> Stage | None:
-        sketches = sketch_set.sample_of_rows(self._operand, count)
-        return None if sketches is None else self._stage(sketches, RULES["cyclic"], False, 0)
+
+def definite_factor(matrix: Cholesky, chosen: Format | None = None) -> factors.Factor | None:
+    decompose = (chosen or matrix.best).decompose
+    factor = factors.definite(matrix.operand, matrix.side, matrix.diagonal, decompose)
+    if factor is not None:
+        matrix.release()
+    return factor
+
+
+def regular_factor(facts: Facts, chosen: Format | None = None) -> factors.Factor | None:
+    decomposition, epsilon = (chosen or facts.lu.best).decompose(None), facts.operand.epsilon
+    least = 2 * rank_cutoff(epsilon, 2 * facts.short)
+    if facts.sparse and decomposition is not None and decomposition.entries < facts.short**2:
+        least = min(least, _SPARSE_LU_NOISE * epsilon)
+    return factors.regular(decomposition, facts.short, facts.unit_scales, least)
+
+
+def _definite(matrix: Cholesky) -> Prepared | None:
+    factor, operand = definite_factor(matrix), matrix.operand
+    if factor is None:
+        return None
+    named = not operand.sparse or matrix.size <= LARGEST_NAMED_BLOCK
+    return FactoredPlan(operand, factor, _BLOCKS[matrix.side](matrix.size) if named else None)
+
+
+def _unnamed(facts: Facts, factor: factors.Factor | None) -> Prepared | None:
+    return None if factor is None else FactoredPlan(facts.operand, factor)
+
+
+def _semidefinite(facts: Facts, matrix: Cholesky) -> Prepared | None:
+    factor = factors.semidefinite(
+        facts.operand, matrix.side, matrix.diagonal, matrix.best.decompose
+    )
+    matrix.release()
+    return _unnamed(facts, factor)
+
+
+def _augmented(facts: Facts) -> Prepared | None:
+    system, lu = facts.augmented
+    return _unnamed(facts, system.factor(lu.best.decompose(None)))
+
+
+def _augmented_cost(facts: Facts, allowance: float) -> float:
+    least = costs.ordering(facts.short + facts.long, 4 * facts.operand.entries)
+    if least > allowance:
+        return least
+    cost = facts.augmented[1].cost(allowance)
+    return cost if cost < _qr_cost(facts, allowance) else math.inf
+
+
+def _qr_cost(facts: Facts, _allowance: float) -> float:
+    needed = SQUARES_NEEDED * facts.short**2 * np.dtype(facts.operand.double).itemsize
+    return costs.qr(facts.long, facts.short) if needed <= facts.operand.memory_limit else math.inf
+
+
+def _enough_for_cg(facts: Facts) -> float:
+    """A plan for consistent systems must leave steps for the last, which solves any."""
+    return max(4 * facts.short, 2000)
+
+
+def _by_rows(facts: Facts) -> bool:
+    """Rows, if the system is consistent, unless a better plan for it is plain."""
+    if facts.damped or facts.may_be_definite:
+        return False
+    return not (facts.tall and (facts.has_equal_norms or facts.has_uneven_columns))
+
+
+SAMPLE = Factored(
+    "a sample of the rows",
+    _sample_applies,
+    _sample_cost,
+    lambda facts: sample_of_rows(facts.operand),
+)
+# A local source moves x only nearby, and greedy steps go only there.
+LOCAL_SOURCE = Iterative(
+    "max-distance Gauss-Seidel",
+    lambda facts: facts.short > _LOCAL_ORDER and facts.solves > 1 and facts.is_dominant,
+    BY_COORDINATES,
+    RULES["max_distance"],
+    accelerate=False,
+    products=1,
+    most_sweeps=lambda _: 1,
+)
+
+ITERATIONS = (
+    Iterative(
+        "CG with a diagonal preconditioner",
+        lambda facts: facts.has_uneven_diagonal,
+        BY_COORDINATES,
+        RULES["simultaneous"],
+        accelerate=True,
+        products=1,
+        most_sweeps=_enough_for_cg,
+        needs_null_space=lambda facts: not facts.is_dominant,
+    ),
+    Iterative(
+        "CG",
+        lambda facts: facts.may_be_definite,
+        BY_COORDINATES,
+        UNSCALED,
+        accelerate=True,
+        products=1,
+        most_sweeps=_enough_for_cg,
+    ),
+    # Sweeps gain most where they save memory traffic, and such shapes are mostly well conditioned.
+    Iterative(
+        "Kaczmarz sweeps",
+        lambda facts: (
+            facts.large
+            and facts.long > 4 * facts.short
+            and _by_rows(facts)
+            and not facts.has_equal_norms
+        ),
+        BY_ROWS,
+        RULES["cyclic"],
+        accelerate=False,
+        products=2,
+        most_sweeps=lambda _: _KACZMARZ_SWEEPS,
+    ),
+    Iterative(
+        "CG over Kaczmarz sweeps",
+        lambda facts: facts.large and _by_rows(facts) and not facts.has_equal_norms,
+        BY_ROWS,
+        RULES["symmetric"],
+        accelerate=True,
+        products=2,
+        most_sweeps=_enough_for_cg,
+    ),
+    Iterative(
+        "CG on the rows",
+        lambda facts: (
+            (facts.square or not facts.tall)
+            and _by_rows(facts)
+            and (facts.has_equal_norms or not facts.large)
+        ),
+        BY_ROWS,
+        RULES["simultaneous"],
+        accelerate=True,
+        products=2,
+        most_sweeps=_enough_for_cg,
+    ),
+    Iterative(
+        "CGLS with scaled columns",
+        lambda facts: (facts.tall or facts.damped) and facts.has_uneven_columns,
+        BY_COLUMNS,
+        RULES["simultaneous"],
+        accelerate=True,
+        products=2,
+        needs_null_space=lambda facts: not facts.damped,
+    ),
+    Iterative("CGLS", lambda _: True, BY_COLUMNS, UNSCALED, accelerate=True, products=2),
+)
+
+FACTORS = (
+    Factored(
+        "Cholesky of A",
+        lambda facts: facts.may_be_definite and not facts.sums_to_zero,
+        lambda facts, allowance: facts.itself.cost(allowance),
+        lambda facts: _definite(facts.itself),
+    ),
+    Factored(
+        "shifted Cholesky of A",
+        lambda facts: facts.may_be_definite and facts.has_like_units,
+        lambda facts, allowance: facts.itself.cost(allowance),
+        lambda facts: _semidefinite(facts, facts.itself),
+    ),
+    Factored(
+        "LU",
+        lambda facts: facts.square and not (facts.damped or facts.sums_to_zero),
+        lambda facts, allowance: facts.lu.cost(allowance),
+        lambda facts: _unnamed(facts, regular_factor(facts)),
+    ),
+    Factored(
+        "Cholesky of a Gram matrix",
+        lambda facts: facts.damped or not facts.square,
+        lambda facts, allowance: facts.gram.cost(allowance),
+        lambda facts: _definite(facts.gram),
+    ),
+    Factored(
+        "shifted Cholesky of a Gram matrix",
+        lambda facts: not facts.damped and facts.has_like_units,
+        lambda facts, allowance: facts.gram.cost(allowance),
+        lambda facts: _semidefinite(facts, facts.gram),
+    ),
+    Factored(
+        "LU of the augmented system",
+        lambda facts: facts.sparse and not (facts.square or facts.damped),
+        _augmented_cost,
+        _augmented,
+    ),
+    Factored(
+        "QR", lambda _: True, _qr_cost, lambda facts: _unnamed(facts, orthogonal(facts.operand))
+    ),
+)

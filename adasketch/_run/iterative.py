@@ -1,205 +1,246 @@
-"""Runs prepared plans on right-hand sides, in pieces short enough for Ctrl-C."""
+"""Runs the compiled loop on right-hand sides, in pieces short enough for Ctrl-C."""
 
 import math
-import threading
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.checks import Array, require_finite
-from .._input.operand import Operand
-from .._input.storage import double
-from .._sketching.iteration import Stage
-from .._sketching.workspace import new_engine, new_exchange
+from .._input.checks import Array
+from .._input.lazy import lazy
+from .._sketching.iteration import Iteration
+from .._sketching.workspace import all_records, new_corrections, new_iterates, new_loop
 from ..kernels import state
-from ..kernels.driving.iterates import Iterates, begin
+from ..kernels.driving.iterates import Iterates, Norms, begin
 from ..kernels.driving.review import review
-from ..kernels.loop import Engine, Exchange, iterate
+from ..kernels.loop import Corrections, Loop, iterate
+from ..kernels.residuals.whiteners import apply_whitener
+from ..kernels.state import COLUMNS, ROWS, Run, Task
+from ..kernels.stopping.judge import Records
+from ..kernels.stopping.schedule import Schedule
 from ..kernels.toolchain.compiler import INTERPRETED, specialised
 from ..kernels.toolchain.numba_private import fingerprint
-from .watchers import NEVER, Watcher
+from .accuracy import estimate_error, log_sums, over_least, over_usual
+from .lookout import LEAVE, SETTLE, Lookout
+from .prepared import Outcome, Request, Seeds, refuse_right_hand_side
+from .watchers import NEVER, Sighting, Watcher
 
+NO_NORMS = Norms(np.empty(0), np.empty(0))
 _PIECE = 1e7  # flops between two returns to Python
-
-
-class Request(NamedTuple):
-    """The checked options of one call."""
-
-    rtol: float
-    patient: bool
-    atol: float
-    maxiter: int
-    dtype: np.dtype[Any]  # of x
-    cancelled: threading.Event | None = None
-
-
-def default_rtol(dtype: np.dtype[Any]) -> float:
-    return 1e-5 if dtype.char in "fF" else 1e-8
+_WIDEST = 32  # right-hand sides whose vectors stay in cache beside a tile of A
+_PANEL_BYTES = 1 << 25
 
 
 class Kernels(NamedTuple):
-    begin: Any
-    review: Any
-    iterate: Any
+    begin: Callable[..., None]
+    review: Callable[..., bool]
+    iterate: Callable[..., bool]
 
 
 class Workspace(NamedTuple):
-    engine: Engine
-    exchange: Exchange
-    kernels: Kernels
-    pool: list[Any]
+    """All that one thread changes."""
+
+    iterates: Iterates
+    records: Records
+    corrections: Corrections
+    loop: Loop
 
 
 _SPECIALISED: dict[bytes, Kernels] = {}
 
 
-def new_iterates(operand: Operand, dtype: np.dtype[Any], columns: int) -> Iterates:
-    height, width = operand.shape
-    held = double(dtype)
-    by_row, by_column = np.empty((2, columns, height), held), np.empty((5, columns, width), held)
-    duals = np.empty((2, columns, height if operand.damp else 0), held)
-    squares = np.empty(width)
-    squares[:1] = math.nan
-    return Iterates(
-        by_row[0],
-        by_row[1],
-        by_column[0],
-        by_column[1],
-        by_column[2],
-        by_column[3],
-        by_column[4],
-        duals[0],
-        duals[1],
-        squares,
-        np.empty(1, dtype),
-        np.empty(columns, bool),
+class IterativePlan(Iteration):
+    @lazy
+    def _pools(self) -> dict[tuple[np.dtype[Any], int], list[tuple[Workspace, Kernels]]]:
+        return {}
+
+    @property
+    def panel_width(self) -> int:
+        """Right-hand sides can share one loop if it keeps nothing across a stopping test."""
+        if self.accelerate or self.rule._keeps_order:
+            return 1
+        height, width = self.operand.shape
+        return max(min(_WIDEST, _PANEL_BYTES // (32 * height + 56 * width + 1)), 1)
+
+    @property
+    def column_squares(self) -> Array:
+        return self.operand.squares(True)
+
+    def new_workspace(self, dtype: np.dtype[Any], columns: int) -> Workspace:
+        iterates = new_iterates(self.operand, dtype, columns)
+        corrections = new_corrections(self, iterates.x.dtype, columns)
+        return Workspace(
+            iterates, all_records(columns), corrections, new_loop(self, dtype.kind == "c")
+        )
+
+    def _kernels(self, work: Workspace) -> Kernels:
+        """Numba takes longer to find the types of these arguments than a small solve takes to run.
+
+        So they are found once. The parts in the key fix the types of all the rest.
+        """
+        equations, sketching = self.equations, self.sketching
+        iterates, records, corrections, loop = work
+        varying = equations.matrix, sketching.whitener, loop.system, loop.rule, loop.search
+        key = None if INTERPRETED else fingerprint((*varying, iterates.cell))
+        if key is None:
+            return Kernels(begin, review, iterate)
+        if key not in _SPECIALISED:
+            _SPECIALISED[key] = Kernels(
+                specialised(begin, equations, iterates, records, 0.0, 0.0, True, True, 0, True),
+                specialised(review, equations, sketching, NO_NORMS, iterates, records, corrections),
+                specialised(iterate, loop, records, corrections, 0, 0.0),
+            )
+        return _SPECIALISED[key]
+
+    def run(
+        self,
+        b: Array,
+        x0: Array | None,
+        request: Request,
+        seeds: Seeds,
+        watcher: Watcher | None = None,
+        lookout: Lookout | None = None,
+    ) -> Outcome:
+        columns = 1 if b.ndim == 1 else b.shape[1]
+        pool = self._pools.setdefault((request.dtype, columns), [])
+        try:
+            work, kernels = pool.pop()
+        except IndexError:
+            work = self.new_workspace(request.dtype, columns)
+            kernels = self._kernels(work)
+        iterates, records = work.iterates, work.records
+        iterates.b[:] = b.T
+        if x0 is not None:
+            iterates.x[:] = x0.T
+        if self.rule._random:
+            records.runs["random"] = seeds()
+        if request.thorough:
+            iterates.column_squares[:] = self.column_squares
+        kernels.begin(self.equations, iterates, records, *request[:5], x0 is None)
+        if state.NOT_FINITE in records.runs["status"].tolist():
+            refuse_right_hand_side(b, x0)
+        self._drive(work, kernels, request, watcher, lookout)
+        outcome = outcome_of(iterates, records, b.ndim == 1)
+        if request.thorough and outcome.status <= state.LEAST_SQUARES:
+            self.assess(outcome, iterates, records)
+        pool.append((work, kernels))
+        return outcome
+
+    def _drive(
+        self,
+        work: Workspace,
+        kernels: Kernels,
+        request: Request,
+        watcher: Watcher | None,
+        lookout: Lookout | None,
+    ) -> None:
+        iterates, records, corrections, loop = work
+        norms = self.operand.norms if request.thorough else NO_NORMS
+        arguments = self.equations, self.sketching, norms, iterates, records, corrections
+        runs = records.runs
+
+        def sighting() -> Sighting:
+            """x and its residual, without a test."""
+            reason, runs["reason"] = runs["reason"][0], state.NOT_DUE
+            kernels.review(*arguments)
+            runs["reason"] = reason
+            return sighting_of(iterates, records)
+
+        going = kernels.review(*arguments)
+        if watcher is not None:
+            watcher.enter(self, sighting_of(iterates, records))
+        while going:
+            pause = min(NEVER if each is None else each.pause for each in (watcher, lookout))
+            due = kernels.iterate(loop, records, corrections, pause, _PIECE)
+            if watcher is not None:
+                watcher.follow(records)
+                if runs["iterations"][0] >= watcher.pause and watcher.look(self, sighting()):
+                    runs["status"] = state.STOPPED
+                    return
+            if request.cancelled is not None and request.cancelled.is_set():
+                raise KeyboardInterrupt
+            if lookout is not None and not due and runs["iterations"][0] >= lookout.pause:
+                if consult(lookout, records, self.sketching.limits.rounding) == LEAVE:
+                    sighting()
+                    runs["status"] = state.TOO_SLOW
+                    return
+                due = runs["reason"][0] != state.NOT_DUE
+            if due:
+                going = kernels.review(*arguments)
+                if lookout is not None and records.tasks["accepted_at"][0] >= 0:
+                    lookout.note_accepted(records.tasks["accepted_at"][0])
+
+    @lazy
+    def imbalance(self) -> float:
+        """The κ that uneven norms suggest, and that the plan has not scaled away."""
+        rows, columns = self.operand.squares(False), self.column_squares + self.operand.damp**2
+        if len(rows) < len(columns):
+            return max(over_least(rows + self.operand.damp**2), over_usual(log_sums(columns)))
+        scaled = self.sketches.side == COLUMNS and not self.rule._keeps_scale
+        return max(over_usual(log_sums(rows)), 1.0 if scaled else over_least(columns))
+
+    def assess(self, outcome: Outcome, iterates: Iterates, records: Records) -> None:
+        """Estimate the error of a thorough solve that has converged."""
+        task: Task = state.read(records.tasks)
+        # G has a unit diagonal on average, and is A itself or a Gram matrix.
+        condition = 1 / max(records.runs["least_curvature"][0], 1e-300)
+        condition = max(condition if self.sketches.hermitian else math.sqrt(condition), 1.0)
+        fits = task.misfit <= self.sketching.limits.rounding
+        imbalance = noise = 0.0
+        if not fits:
+            weight = math.sqrt(iterates.column_squares @ abs(iterates.x[0]) ** 2)
+            imbalance, noise = self.imbalance, task.residual / (weight + task.residual)
+        outcome.error, outcome.doubtful = estimate_error(
+            condition, imbalance, task.misfit, noise, task.verified, fits
+        )
+
+    def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
+        if self.accelerate or self.bounded:
+            return math.nan
+        sketches, sketched = self.sketches, np.empty(self.sketches.size, residual.dtype)
+        source = self.operand.times(residual, True) if sketches.side == COLUMNS else residual
+        apply_whitener(self.sketching.whitener, source, sketched)
+        losses = abs(sketched) ** 2
+        if sketches.starts is not None:
+            losses = np.add.reduceat(losses, sketches.starts[:-1])
+        return self.rule._expected_loss(losses, sketches)
+
+    @property
+    def hands_over(self) -> bool:
+        return self.sketches.side == ROWS and self.count > 1 and not self.accelerate
+
+
+def consult(lookout: Lookout, records: Records, rounding: float) -> int:
+    """Ask whether to go on. If the run is to settle for what it has, make its last test due."""
+    run: Run = state.read(records.runs)
+    task: Task = state.read(records.tasks)
+    schedule: Schedule = state.read(records.schedules)
+    further = rounding / task.rtol if task.thorough and task.misfit == math.inf else 1.0
+    advice = lookout.look(
+        run.iterations, schedule.lowest, max(further * schedule.goal, schedule.floor)
     )
+    if advice == SETTLE:
+        records.tasks["give_up"], records.runs["reason"] = True, state.PERIODIC
+    return advice
 
 
-def _kernels(stage: Stage, iterates: Iterates, engine: Engine, exchange: Exchange) -> Kernels:
-    """Numba takes longer to find the types of these arguments than a small solve takes to run.
-
-    So they are found once. The parts in the key fix the types of all the rest.
-    """
-    equations, frame = stage.equations, stage.frame
-    varying = equations.matrix, frame.whitener, engine.system, engine.rule, engine.search
-    key = None if INTERPRETED else fingerprint((*varying, iterates.cell))
-    if key is None:
-        return Kernels(begin, review, iterate)
-    if key not in _SPECIALISED:
-        _SPECIALISED[key] = Kernels(
-            specialised(begin, equations, iterates, exchange.runs, 0.0, True, 0.0, 0, True),
-            specialised(review, equations, frame, iterates, exchange),
-            specialised(iterate, engine, exchange, 0, 0.0),
-        )
-    return _SPECIALISED[key]
+def sighting_of(iterates: Iterates, records: Records) -> Sighting:
+    run: Run = state.read(records.runs)
+    task: Task = state.read(records.tasks)
+    counts = run.iterations, run.index, run.step_flops, task.plain_residual
+    return Sighting(*counts, iterates.x[0], iterates.b[0], task.x_unit, task.b_unit)
 
 
-def _borrow(stage: Stage, iterates: Iterates) -> Workspace:
-    """A workspace that no other thread holds, until it is put back in its pool."""
-    columns, dtype = len(iterates.wanted), iterates.cell.dtype
-    pool = stage.pools.setdefault((dtype, columns), [])
-    try:
-        return pool.pop()  # type: ignore[no-any-return]
-    except IndexError:
-        engine, exchange = (
-            new_engine(stage, dtype.kind == "c"),
-            new_exchange(stage, iterates.x.dtype, columns),
-        )
-        return Workspace(engine, exchange, _kernels(stage, iterates, engine, exchange), pool)
-
-
-def _begin(
-    stage: Stage, iterates: Iterates, work: Workspace, b: Array, x0: Array | None, request: Request
-) -> None:
-    iterates.b[:] = b
-    if x0 is not None:
-        iterates.x[:] = x0
-    if stage.budget == 0:
-        request = request._replace(maxiter=min(request.maxiter, 1))
-    work.kernels.begin(stage.equations, iterates, work.exchange.runs, *request[:4], x0 is None)
-
-
-def _drive(
-    stage: Stage, iterates: Iterates, work: Workspace, request: Request, watcher: Watcher | None
-) -> None:
-    engine, exchange, kernels, _ = work
-    arguments = stage.equations, stage.frame, iterates, exchange
-    going = kernels.review(*arguments)
-    if watcher is not None:
-        watcher.enter(stage, iterates, exchange)
-    while going:
-        pause = NEVER if watcher is None else watcher.pause
-        due = kernels.iterate(engine, exchange, pause, _PIECE)
-        if watcher is not None and watcher.look(stage, iterates, exchange):
-            return
-        if request.cancelled is not None and request.cancelled.is_set():
-            raise KeyboardInterrupt
-        if due:
-            going = kernels.review(*arguments)
-
-
-def run_panel(
-    stage: Stage, iterates: Iterates, b: Array, x0: Array | None, seeds: Array, request: Request
-) -> Array:
-    """One plan on the rows of b, in lockstep. Returns their records; x is in ``iterates``."""
-    work = _borrow(stage, iterates)
-    runs = work.exchange.runs
-    runs["random"] = seeds
-    _begin(stage, iterates, work, b, x0, request)
-    _drive(stage, iterates, work, request, None)
-    outcome = runs.view(np.uint8).copy().view(runs.dtype)
-    work.pool.append(work)
-    return outcome
-
-
-def has_failed(stage: Stage, run: Any) -> bool:
-    """Whether another plan might do better."""
-    if stage.budget == 0 and run.status == state.MAXITER:
-        return True
-    at_limit = run.cause == state.PRECISION and stage.frame.criteria.bounded_drift
-    return bool(run.status == state.TOO_SLOW or (run.status == state.STALLED and not at_limit))
-
-
-def run_plans(
-    stages: Iterable[Stage],
-    iterates: Iterates,
-    b: Array,
-    x0: Array | None,
-    seed: Any,
-    request: Request,
-    watcher: Watcher | None = None,
-) -> tuple[Stage, Any, float]:
-    """The plans in turn on one b, until one ends the solve.
-
-    Returns that plan, the record of the run, and the flops of all set-ups; x is in ``iterates``.
-    """
-    setup_flops = 0.0
-    earlier: Stage | None = None
-    run: Any = None
-    for stage in stages:
-        work = _borrow(stage, iterates)
-        runs = work.exchange.runs
-        if earlier is not None and earlier.hands_over:
-            runs[0] = run._replace(status=state.RUNNING, reason=state.START)
-            iterates.x[:] = iterates.best
-        else:
-            _begin(stage, iterates, work, b, x0, request)
-            for name in ("iterations", "step_flops", "test_flops") if earlier else ():
-                runs[name] = getattr(run, name)
-        if stage.rule._random:
-            runs["random"] = seed()
-        _drive(stage, iterates, work, request, watcher)
-        run, earlier = state.read(runs), stage
-        work.pool.append(work)
-        setup_flops += stage.setup_flops
-        if stage.budget == 0 and not iterates.x.all():
-            stage.sketches.operand.survey()  # a product skips zeros, and so may miss a NaN
-        if not has_failed(stage, run):
-            break
-    if run.status == state.NOT_FINITE:
-        require_finite("b", b)
-        require_finite("x0", np.asarray(x0))
-        raise ValueError("b or x0 holds a number too large for the precision of A")
-    return stage, run, setup_flops
+def outcome_of(iterates: Iterates, records: Records, single: bool) -> Outcome:
+    run: Run = state.read(records.runs) if single else records.runs.copy().view(np.recarray)
+    task: Task = state.read(records.tasks) if single else records.tasks.copy().view(np.recarray)
+    x = (iterates.x[0] if single else iterates.x.T) * task.x_unit
+    return Outcome(
+        x.astype(iterates.cell.dtype, copy=False),
+        run.status,
+        task.cause,
+        run.iterations,
+        task.plain_residual * task.b_unit,
+        task.residual / (task.reference + (task.reference == 0)),
+        run.step_flops + task.test_flops,
+    )

@@ -1,28 +1,46 @@
 """One sentence on how a run ended and, on failure, what to try."""
 
-from typing import Any
+import math
 
+import numpy as np
+
+from .._input.checks import Array
+from .._input.operand import Operand
 from .._methods import GaussSeidel, Kaczmarz, SketchAndProject
-from .._rules import Fixed
-from .._sketching.iteration import Stage
 from ..kernels import state
+from ..kernels.stopping.verdict import DOUBLE_EPSILON
+from .accuracy import FEW_DIGITS
+from .prepared import Outcome, Prepared, Request
+from .refinement import FactoredPlan
 
 _DEFAULT = "the default method='auto' with rule='auto'"
+# `lstsq` drops a column below max(m, n)·ε of the largest. Beyond these sizes that would call
+# noise a column in honest units, or the reverse.
+_NOISE_SIZES = 64, 45_000
+_DOMINANT = 0.6  # of ‖x‖²: more than any one of several equal coefficients has
 
 
-def _advice(stage: Stage, chosen: bool) -> str:
+def _remedy(plan: Prepared) -> str:
+    """For a default that A's condition has defeated."""
+    if isinstance(plan, FactoredPlan):
+        return "pass damp to regularise the problem"
+    if plan.operand.memory_limit < 0:  # rows on ranks
+        return "pass damp to regularise the problem, or factor A on one machine by adasketch.solve"
+    return "raise memory_limit so that A can be factored, or pass damp to regularise the problem"
+
+
+def _advice(plan: Prepared, chosen: bool) -> str:
     """``chosen`` says that the library picked the plan."""
-    method = stage.sketches.method
-    if stage.equations.kept:
+    if plan.kept:
         return (
             "the rows that fit best may be noisy, hold gross errors, or not determine x; "
             "try a larger rtol, a smaller q, or a larger q respectively"
         )
     if chosen:
-        return "A is too ill-conditioned for this; try damp, a larger rtol, or a direct solver"
-    if isinstance(method, GaussSeidel):
+        return f"A is too ill-conditioned for this; {_remedy(plan)}"
+    if isinstance(plan.method, GaussSeidel):
         return f"A may not be positive definite; try {_DEFAULT}"
-    if isinstance(method, Kaczmarz | SketchAndProject) and not stage.equations.damp:
+    if isinstance(plan.method, Kaczmarz | SketchAndProject) and not plan.operand.damp:
         return (
             "the system may be inconsistent, which projections onto equations cannot solve; "
             f"try method='coordinate_descent', or {_DEFAULT}"
@@ -30,45 +48,75 @@ def _advice(stage: Stage, chosen: bool) -> str:
     return f"A may be ill-conditioned; try {_DEFAULT}"
 
 
-def _stall(stage: Stage, cause: int, chosen: bool) -> tuple[str, str]:
-    method: Any = stage.sketches.method
-    if cause == state.PRECISION and not stage.equations.kept:
-        return "Reached rounding level", "the precision allows no better; raise rtol, or use double"
+def _stall(plan: Prepared, cause: int, chosen: bool) -> tuple[str, str]:
+    method, advice = plan.method, _advice(plan, chosen)
+    if cause == state.PRECISION and not plan.kept:
+        return "Reached rounding level", (
+            "the precision allows no better; raise rtol, use double if A is single, or pass damp"
+        )
     if cause == state.DIVERGED:
-        return "Diverged, and returned the best iterate", _advice(stage, chosen)
-    partial = isinstance(method, SketchAndProject) or method.blocks is not None
+        return "Diverged, and returned the best iterate", advice
+    partial = isinstance(method, SketchAndProject) or (method and method.blocks is not None)
     if cause == state.NO_LOSS and partial:
         return "No sketch has a loss left", (
             "the sketches miss part of the system, or it is inconsistent; add sketches that "
             f"cover the rest, or try {_DEFAULT}"
         )
-    weights = stage.rule.p if isinstance(stage.rule, Fixed) else "uniform"
-    if not isinstance(weights, str) and not weights.all():
-        return "Stopped making progress", (
-            f"the sketches with a positive weight may miss part of the system, or "
-            f"{_advice(stage, chosen)}"
+    weights = plan.rule._weights
+    if not (plan.rule._adaptive or isinstance(weights, str) or weights.all()):
+        advice = f"the sketches with a positive weight may miss part of the system, or {advice}"
+    return "Stopped making progress", advice
+
+
+def describe(plan: Prepared, outcome: Outcome, request: Request, chosen: bool) -> str:
+    status, steps, relative = outcome.status, outcome.iterations, outcome.relative_residual
+    found = f"after {steps} projection{'s' * int(steps != 1)}, with ‖r‖/‖b‖ = {relative:.2g}"
+    if plan.kept:
+        found += f" over the {plan.kept} rows that fit best (the quantile's share)"
+    if status <= state.LEAST_SQUARES:
+        if outcome.error > FEW_DIGITS:
+            digits = max(math.floor(-math.log10(outcome.error)), 0) if outcome.error < 1 else 0
+            found += (
+                f", but A is so ill-conditioned that x has only about {digits} sure "
+                f"digit{'s' * (digits != 1)}; {_remedy(plan)}"
+            )
+        return (
+            f"Solved {found}."
+            if status == state.SOLVED
+            else (f"Found a least-squares solution {found}.")
         )
-    return "Stopped making progress", _advice(stage, chosen)
-
-
-def describe(stage: Stage, run: Any, chosen: bool) -> str:
-    status, steps = run.status, run.iterations
-    relative = run.residual / (run.reference or 1.0)
-    found = f"after {steps} projection{'s' * (steps != 1)}, with ‖r‖/‖b‖ = {relative:.2g}"
-    if stage.equations.kept:
-        found += f" over the {stage.equations.kept} rows that fit best (the quantile's share)"
-    if status == state.SOLVED:
-        return f"Solved {found}."
-    if status == state.LEAST_SQUARES:
-        return f"Found a least-squares solution {found}."
     if status == state.STOPPED:
         return f"Stopped by the callback {found}."
     if status == state.MAXITER:
-        sweep = max(stage.sketches.count, 1)
+        sweep = max(plan.count, 1)
         advice = "raise maxiter" if chosen else f"raise maxiter, or try {_DEFAULT}"
+        if request.thorough and not request.limited:
+            advice = _advice(plan, chosen)
         return (
             f"Reached maxiter {found}: maxiter counts projections, and this was "
             f"{steps / sweep:.3g} sweeps of {sweep}; {advice}."
         )
-    what, advice = _stall(stage, run.cause, chosen)
+    what, advice = _stall(plan, outcome.cause, chosen)
     return f"{what} {found}: {advice}."
+
+
+def describe_noise_column(operand: Operand, squares: Array, x: Array) -> str:
+    """A warning if x is dominated by columns below rounding level beside the largest; or ""."""
+    size = min(max(*operand.shape, _NOISE_SIZES[0]), _NOISE_SIZES[1])
+    level = 4 * operand.epsilon + size * DOUBLE_EPSILON
+    if not len(squares) or squares[squares.argmin()] > level**2 * squares[squares.argmax()]:
+        return ""
+    faint = np.flatnonzero((squares > 0) & (squares <= level**2 * squares.max()))
+    sizes = abs(x.reshape(len(x), -1)).astype(np.float64)
+    shares = (sizes / sizes.max(axis=0)) ** 2
+    shares = np.nan_to_num(shares[faint] / shares.sum(axis=0))
+    # Where most columns are faint, it is the largest that is odd, and only a lone one is suspect.
+    together = shares.sum(axis=0) if 2 * len(faint) <= len(x) else shares
+    if not (together > _DOMINANT).any():
+        return ""
+    column = faint[shares.max(axis=1).argmax()]
+    return (
+        f"column {column} of A is {math.sqrt(squares[column] / squares.max()):.1g} of the largest, "
+        "which is below rounding level, and its coefficient dominates x. If the column is "
+        "rounding noise, drop it or pass damp; if it is in tiny units, rescale it."
+    )

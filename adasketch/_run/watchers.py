@@ -3,22 +3,35 @@
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._input.checks import Array
 from .._methods import CoordinateDescent, GaussSeidel, SketchAndProject
 from .._result import History, Snapshot
-from .._sketching.iteration import Stage
 from ..kernels import state
-from ..kernels.algebra.matrices import product
-from ..kernels.driving.iterates import Iterates
-from ..kernels.driving.review import COLUMNS, review
-from ..kernels.loop import Exchange
-from ..kernels.residuals.whiteners import apply_whitener
+from ..kernels.stopping.judge import Records
+from .prepared import Prepared, flop_weight
 
 NEVER = 2**62
+
+
+class Sighting(NamedTuple):
+    """An iterate, in the units of its run."""
+
+    iterations: int
+    sketch: int  # the last one applied
+    flops: float
+    residual: float
+    x: Array
+    b: Array
+    x_unit: float
+    b_unit: float
+
+    def snapshot(self, dtype: np.dtype[Any], earlier_steps: int = 0) -> Snapshot:
+        x = (self.x * self.x_unit).astype(dtype)
+        return Snapshot(x, earlier_steps + self.iterations, self.residual * self.b_unit)
 
 
 class ProgressBar:
@@ -39,18 +52,19 @@ class ProgressBar:
         self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(max(int(100 * min(share, 1)) - self._bar.n, 0))
 
-    def follow(self, run: Any) -> None:
+    def follow(self, records: Records) -> None:
         """Between stopping tests the loop's own estimate stands for the residual."""
+        run, task, schedule = map(state.read, records[:3])
         share = run.iterations / max(run.maxiter, 1)
-        residual, start, goal = run.residual, run.start_residual, run.tolerance
-        if run.status == state.RUNNING and run.legs and run.tested_lowest > 0:
-            residual *= run.lowest / run.tested_lowest
-        if run.status <= state.LEAST_SQUARES:
-            share = 1.0
-        elif 0 < goal < start < math.inf and 0 < residual < start:
+        residual, start, goal = task.residual, task.start_residual, task.tolerance
+        if schedule.legs and schedule.tested_lowest > 0:
+            residual *= schedule.lowest / schedule.tested_lowest
+        if 0 < goal < start < math.inf and 0 < residual < start:
             share = min(math.log(start / residual) / math.log(start / goal), 0.99)
-        relative = residual / (run.reference or 1.0)
-        self.show(share, f"{run.iterations} steps, residual {relative:.1e} of b")
+        self.show_residual(share, run.iterations, residual / (task.reference or 1.0))
+
+    def show_residual(self, share: float, steps: int, relative: float) -> None:
+        self.show(share, f"{steps} steps, residual {relative:.1e} of b")
 
     def close(self) -> None:
         self._bar.close()
@@ -61,88 +75,81 @@ class Watcher:
 
     def __init__(
         self,
-        callback: Callable[[Snapshot], Any] | None,
+        callback: Callable[[Snapshot], object] | None,
         callback_every: int | None,
         record: int,
         x_true: Array | None,
         bar: ProgressBar | None,
         euclidean: bool,
+        dtype: np.dtype[Any],
     ) -> None:
         self._callback, self._every, self._record = callback, callback_every, record
-        self._x_true, self._bar, self._euclidean = x_true, bar, euclidean
-        self._rows: list[tuple[Any, ...]] = []
+        self._x_true, self._bar, self._euclidean, self._dtype = x_true, bar, euclidean, dtype
+        self._errors: Any = np.geterr()  # the callback runs under the caller's own
+        self._rows: list[tuple[float, ...]] = []
         self._next_call = self._next_row = self.pause = NEVER
+        self.earlier_steps, self._earlier_flops, self._flops = 0, 0.0, 0.0
 
-    def enter(self, stage: Stage, iterates: Iterates, exchange: Exchange) -> None:
-        """A plan has begun, and x and its residual norm are up to date."""
-        run = state.read(exchange.runs)
-        if self._record and not self._rows and run.status != state.NOT_FINITE:
-            self._add_row(stage, iterates, run)
-        self._schedule(stage, run.iterations)
+    def enter(self, plan: Prepared, start: Sighting) -> None:
+        """A plan has begun, after ``earlier_steps`` by other plans."""
+        self._earlier_flops = self._flops
+        if self._record and not self._rows:
+            self._add_row(plan, start)
+        self._schedule(plan, self.earlier_steps)
 
-    def _schedule(self, stage: Stage, now: int) -> None:
+    def _schedule(self, plan: Prepared, now: int) -> None:
         if self._callback is not None:
-            every = self._every or max(stage.sketches.count, 1)
+            every = self._every or max(plan.count, 1)
             self._next_call = (now // every + 1) * every
         if self._record:
             self._next_row = (now // self._record + 1) * self._record
-        self.pause = min(self._next_call, self._next_row)
+        self.pause = min(self._next_call, self._next_row) - self.earlier_steps
 
-    def look(self, stage: Stage, iterates: Iterates, exchange: Exchange) -> bool:
-        """Returns whether the callback stopped the run."""
-        run = state.read(exchange.runs)
-        now = run.iterations
+    def follow(self, records: Records) -> None:
         if self._bar is not None:
-            self._bar.follow(run)
-        if now < self.pause:
-            return False
-        exchange.runs["reason"] = state.NOT_DUE
-        review(stage.equations, stage.frame, iterates, exchange)
-        exchange.runs["reason"] = run.reason
-        run = state.read(exchange.runs)
+            self._bar.follow(records)
+
+    def look(self, plan: Prepared, seen: Sighting) -> bool:
+        """At a pause. Returns whether the callback stopped the run."""
+        now = self.earlier_steps + seen.iterations
         if now >= self._next_row:
-            self._add_row(stage, iterates, run)
+            self._add_row(plan, seen)
         if self._callback is not None and now >= self._next_call:
-            snapshot = Snapshot(answer(iterates, run), now, residual_norm(run))
-            if asks_to_stop(self._callback(snapshot)):
-                exchange.runs["status"] = state.STOPPED
-                return True
-        self._schedule(stage, now)
+            snapshot = seen.snapshot(self._dtype, self.earlier_steps)
+            with np.errstate(**self._errors):
+                if asks_to_stop(self._callback(snapshot)):
+                    return True
+        self._schedule(plan, now)
         return False
 
-    def _add_row(self, stage: Stage, iterates: Iterates, run: Any) -> None:
-        error = factor = math.nan
+    def _add_row(self, plan: Prepared, seen: Sighting) -> None:
+        errors = math.nan, math.nan
         if self._x_true is not None:
-            with np.errstate(all="ignore"):
-                error, factor = self._measure(stage, iterates, run, self._x_true)
-        flops = run.step_flops * flop_weight(iterates.cell.dtype)
-        self._rows.append((run.iterations, run.index, flops, residual_norm(run), error, factor))
+            errors = self._measure(plan, seen, seen.x - self._x_true / seen.x_unit)
+        self._flops = self._earlier_flops + seen.flops * flop_weight(self._dtype)
+        now, residual = self.earlier_steps + seen.iterations, seen.residual * seen.b_unit
+        self._rows.append((now, seen.sketch, self._flops, residual, *errors))
 
-    def _measure(self, stage: Stage, iterates: Iterates, run: Any, x_true: Array) -> Any:
+    def _measure(self, plan: Prepared, seen: Sighting, error: Array) -> tuple[float, float]:
         """The squared B-error in the caller's units, and the step factor."""
-        sketches, x, x_unit, b_unit = stage.sketches, iterates.x[0], run.x_unit, run.b_unit
-        operand, method, error = sketches.operand, sketches.method, x - x_true / x_unit
-        if self._euclidean:
-            return np.vdot(error, error).real * x_unit**2, math.nan
-        left, right, unit = error, error, x_unit**2
-        if isinstance(method, CoordinateDescent):
-            left = right = np.append(_times(stage, False, error), operand.damp * error)
-            unit = b_unit**2
-        elif isinstance(method, GaussSeidel):
-            right, unit = _times(stage, False, error), x_unit * b_unit
-        elif isinstance(method, SketchAndProject) and method.B is not None:
-            right = method.B * error if method.B.ndim == 1 else method.B @ error
-        squared = np.vdot(left, right).real
-        if stage.accelerate or stage.bounded or operand.damp or not squared > 0:
-            return squared * unit, math.nan
-        residual = iterates.b[0] - _times(stage, False, x)
-        sketched = np.empty(sketches.size, x.dtype)
-        source = _times(stage, True, residual) if sketches.side == COLUMNS else residual
-        apply_whitener(stage.frame.whitener, source, sketched)
-        losses = abs(sketched) ** 2
-        if sketches.starts is not None:
-            losses = np.add.reduceat(losses, sketches.starts[:-1])
-        return squared * unit, stage.rule._expected_loss(losses, sketches) / squared
+        operand, method = plan.operand, None if self._euclidean else plan.method
+
+        def squared_norm(vector: Array) -> float:
+            left = right = vector
+            if isinstance(method, CoordinateDescent):
+                left = right = np.append(operand.times(vector), operand.damp * vector)
+            elif isinstance(method, GaussSeidel):
+                right = operand.times(vector)
+            elif isinstance(method, SketchAndProject) and method.B is not None:
+                right = method.B * vector if method.B.ndim == 1 else method.B @ vector
+            return float(np.vdot(left, right).real)
+
+        first = seen.b_unit if isinstance(method, CoordinateDescent | GaussSeidel) else seen.x_unit
+        second = seen.b_unit if isinstance(method, CoordinateDescent) else seen.x_unit
+        squared, factor = squared_norm(error), math.nan
+        if method is not None and not operand.damp and squared > 0:
+            factor = plan.expected_loss(seen.b - operand.times(seen.x), squared_norm) / squared
+        return squared * first * second, factor
 
     def history(self) -> History | None:
         if not self._record:
@@ -152,27 +159,5 @@ class Watcher:
         return History(iteration, index, flops, residual, error, factor)
 
 
-def _times(stage: Stage, adjoint: bool, vector: Array) -> Array:
-    operand = stage.sketches.operand
-    out = np.empty(operand.shape[adjoint], vector.dtype)
-    product(operand.matrix, adjoint, vector, out)
-    return out
-
-
-def asks_to_stop(verdict: Any) -> bool:
+def asks_to_stop(verdict: object) -> bool:
     return verdict is True or verdict is np.True_
-
-
-def answer(iterates: Iterates, run: Any, row: int = 0) -> Array:
-    """A copy of x in the caller's units and type."""
-    unit, x = run.x_unit, iterates.x[row]
-    return (x if unit == 1 else x * unit).astype(iterates.cell.dtype)
-
-
-def residual_norm(run: Any) -> float:
-    return run.plain_residual * run.b_unit
-
-
-def flop_weight(dtype: np.dtype[Any]) -> int:
-    """The kernels count operations on numbers: a complex one is four real ones."""
-    return 4 if dtype.kind == "c" else 1

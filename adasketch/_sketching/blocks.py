@@ -1,6 +1,5 @@
 """Whitening blocks: for each, a square factor W_i with W_iᴴW_i = H_i⁺, H_i its Gram block."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse
 
 from .._input.checks import Array
 from .._input.memory import require_memory
-from .._input.operand import Operand
+from .._input.operand import Operand, rank_cutoff
 from .._input.storage import column_panels, dense_array, double, to_array
 from ..kernels.algebra.matrices import Matrix, Sparse
 from ..kernels.algebra.survey import block_grams
@@ -38,11 +37,6 @@ def _panels(matrix: Matrix, members: Array, operand: Operand) -> Any:
     for columns in column_panels(len(members), width, max(operand.panel, len(members) ** 2)):
         part = to_array(matrix, members, columns) if compact is None else compact[:, columns]
         yield np.asarray(dense_array(part), double(matrix.values.dtype))
-
-
-def rank_cutoff(epsilon: float, size: int) -> float:
-    """Singular values below this share of the largest are rounding: the data's, and our own."""
-    return 4 * (epsilon + 2.0**-52 * math.sqrt(size))
 
 
 def factor_itself(matrix: Matrix, members: Array, damp: float, operand: Operand) -> Array:

@@ -5,21 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._direct.cholesky import BLAS_SPEEDUP
 from .._input.memory import aligned_zeros
 from .._input.storage import column_panels, frozen, shape_of, to_array, to_kernel
-from .._rules import Rule, Simultaneous
+from .._rules import Rule
 from ..kernels.algebra.matrices import Dense, Sparse
-from ..kernels.residuals.grams import Identity, Product
+from ..kernels.residuals.grams import Gram, Product
 from .sketch_set import SketchSet
 
-DIRECT = "direct residuals"
+ON_DEMAND = "direct residuals"
 DENSE = "dense Gram matrix"
 SPARSE = "sparse Gram matrix"
 PRODUCT = "Gram rows on demand"
 IMPLICIT = "products with A"
-ONE_BLOCK = "one factored block"
 
+_BLAS_SPEEDUP = 16  # of a flop in a matrix-matrix product, over one in a sparse pass
 _EXPECTED_SWEEPS = 20
 _CACHED = 2000  # the order up to which a dense Gram matrix stays in cache, and is quick to form
 _SPARSE_PENALTY = 60  # a sparse entry with its path up the tree, in entries of a dense row
@@ -27,7 +26,7 @@ _SPARSE_PENALTY = 60  # a sparse entry with its path up the tree, in entries of 
 
 class Form(NamedTuple):
     name: str
-    gram: Any = None  # the part that threads share
+    gram: Gram | None = None  # the part that threads share
     flops: float = 0.0
 
 
@@ -87,13 +86,13 @@ def _sparse_counts(sketches: SketchSet, matrix: Sparse) -> tuple[float, float]:
 
 def choose(sketches: SketchSet, rule: Rule, solves: float, clips: bool) -> Form:
     """The form for a rule, where set-up is shared by about so many solves."""
-    if isinstance(rule, Simultaneous):
+    if rule._all_at_once:
         return Form(IMPLICIT)
     size, operand, matrix = sketches.size, sketches.operand, sketches.operator()
     if clips:
-        return Form(DIRECT)
-    if sketches.count == 1:
-        return Form(ONE_BLOCK, Identity(size))
+        return Form(ON_DEMAND)
+    if sketches.count == 1:  # whitening has left nothing of its Gram matrix but I
+        return Form(SPARSE, to_kernel(scipy.sparse.eye_array(size), sketches.dtype))
     height, width = shape_of(matrix)
     sparse, item = isinstance(matrix, Sparse), sketches.dtype.itemsize
     row = matrix.values.size / max(height, 1)
@@ -103,10 +102,10 @@ def choose(sketches: SketchSet, rule: Rule, solves: float, clips: bool) -> Form:
 
     if not (rule._tracks or sketches.hermitian):
         # A step takes 2q flops by the auxiliary update, and 4n directly.
-        saved = (2 * (1 + getattr(rule, "size", 1)) * row - 2 * size) * _EXPECTED_SWEEPS * size
-        pays = saved * solves > (forming if sparse else forming / BLAS_SPEEDUP)
+        saved = (2 * (1 + rule._losses_read) * row - 2 * size) * _EXPECTED_SWEEPS * size
+        pays = saved * solves > (forming if sparse else forming / _BLAS_SPEEDUP)
         if not (fits and (pays or (operand.on_disk and matrix.adjoint))):
-            return Form(DIRECT)
+            return Form(ON_DEMAND)
     elif isinstance(matrix, Sparse):
         whitened, entries = _sparse_counts(sketches, matrix)
         penalty = _SPARSE_PENALTY / (1 if rule._tracks else 10) / (1 if size < _CACHED else 4)

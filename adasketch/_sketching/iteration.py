@@ -1,31 +1,36 @@
-"""A plan made ready for one A: all that threads can share."""
+"""A sketch set under a rule, made ready for the loop: all that threads can share."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from .._input.checks import Array
 from .._methods import is_single
-from .._planning.options import Options
 from .._result import Plan
-from .._rules import RULES, Quantile, Rule, Shuffled, Simultaneous, Symmetric
+from .._rules import Rule, name_of
 from ..kernels.driving.iterates import Equations
-from ..kernels.driving.review import COLUMNS, ROWS, Frame
-from ..kernels.residuals.whiteners import Cholesky, Scales
-from ..kernels.stopping.judge import DOUBLE_EPSILON, Criteria
+from ..kernels.driving.review import Sketching
+from ..kernels.residuals.whiteners import Scales
+from ..kernels.state import COLUMNS, ROWS
+from ..kernels.stopping.schedule import Pace
+from ..kernels.stopping.verdict import DOUBLE_EPSILON, Limits
 from . import gram
 from .sketch_set import SketchSet
 
-_NAMES = {id(rule): name for name, rule in RULES.items()}
 _EMPTY = np.empty(0)
+_LEAST_LEG = 32  # steps that hide the cost of a look at the progress
+_LOCAL_LOOKS = 256  # in a sweep of steps that each touch few losses, while a look reads all
+_SWEEPS_TO_TEST = 16  # so that periodic tests add a few percent
+_ACCELERATED_SWEEPS_TO_TEST = 64  # CG's residual can rise for long on its way
+_RECURRENCE_NOISE = 32  # ε that a recurrence gathers before it is replaced
+_REPLACEMENT = 1e-6  # CGLS's gradient is replaced by the true one after falling so far
+_ROUNDING = 16 * DOUBLE_EPSILON  # a misfit that restarted iterations reliably reach
 
 
-class Stage:
-    """A sketch set under a rule.
+class Iteration:
+    """``solves`` will share its set-up. With ``precise`` the loop is in double, whatever A is.
 
-    ``budget`` is the number of sweeps after which another plan would have been cheaper; with
-    none, the plan gets a single step. With ``precise`` the loop's vectors are in double
-    precision whatever A's type.
+    A ``last_resort`` has no plan after it, so it keeps a good iterate in case it diverges.
     """
 
     def __init__(
@@ -33,68 +38,77 @@ class Stage:
         sketches: SketchSet,
         rule: Rule,
         accelerate: bool,
-        options: Options,
+        relaxation: float,
+        bounds: Array,
         solves: float,
-        budget: float = math.inf,
-        precise: bool = False,
+        precise: bool,
+        last_resort: bool = True,
     ) -> None:
         rule._check(sketches)
-        operand, count, side = sketches.operand, sketches.count, sketches.side
+        operand, side = sketches.operand, sketches.side
+        self.operand, self.method, self.count = operand, sketches.method, sketches.count
         self.sketches, self.rule, self.accelerate = sketches, rule, accelerate
-        self.relaxation, self.budget, self.precise = options.relaxation, budget, precise
-        self.bounded = options.bounds.shape[1] > 0
-        clips = self.bounded and side == ROWS
-        self.form = gram.choose(sketches, rule, solves, clips)
-        direct = self.form.name == gram.DIRECT
-        self.rows = sketches.rows() if direct else None
-        self.by_image = direct and side == ROWS and not operand.damp
+        self.relaxation, self.bounded = relaxation, bounds.shape[1] > 0
+        self.single = sketches.dtype.char in "fF" and not precise
+        self.form = gram.choose(sketches, rule, solves, self.bounded and side == ROWS)
+        self.local = self.form.name in (gram.SPARSE, gram.PRODUCT)
+        self.rows = sketches.rows() if self.form.name == gram.ON_DEMAND else None
+        self.by_image = self.rows is not None and side == ROWS and not operand.damp
         self.setup_flops = sketches.flops + self.form.flops
-        # Right-hand sides can share one loop if it keeps nothing across a stopping test.
-        self.lockstep = not accelerate and not isinstance(rule, Shuffled)
-        # On a singular A the others may leave the row space, if only by rounding a huge y.
-        self.hands_over = side == COLUMNS or (side == ROWS and count > 1 and not accelerate)
-        method: Any = sketches.method
-        name = method.name if is_single(method) else method
-        self.plan = Plan(name, _NAMES.get(id(rule), rule), accelerate, self.form.name)
-
-        kept = rule._rank(sketches) if isinstance(rule, Quantile) else 0
+        name = self.method.name if is_single(self.method) else self.method  # type: ignore[union-attr]
+        self.plan = Plan(name, name_of(rule), accelerate, self.form.name)
+        self.kept = rule._kept(sketches)
         self.equations = Equations(
-            operand.matrix, operand.exponent, operand.damp, options.bounds, kept
+            operand.matrix, operand.exponent, operand.damp, bounds, self.kept
         )
-        short = max(min(operand.shape) * count // max(sketches.size, 1), 32)
+
+        # As many sketches as make up the short side of A: about so many determine x.
+        short = max(min(operand.shape) * self.count // max(sketches.size, 1), _LEAST_LEG)
         self.leg = self._leg(short)
-        local = self.form.name in (gram.SPARSE, gram.PRODUCT)
-        sweep = min(count, 4 * short) if rule._tracks and not local else max(count, self.leg)
-        if operand.damp and side == ROWS:
-            sweep *= 8  # it cannot be inconsistent, only slow
-        noise = math.hypot(operand.epsilon, DOUBLE_EPSILON * math.sqrt(sketches.size))
-        criteria = Criteria(
-            epsilon=operand.epsilon,
-            frobenius=operand.frobenius,
-            typical_column=operand.frobenius / math.sqrt(max(operand.shape[1], 1)),
-            noise=noise if side == COLUMNS else 0.0,
-            first_test=max((64 if accelerate else 16) * sweep, 256 if count > 1 else 4),
-            monotone=side == COLUMNS,
-            exact=not (direct or kept),
-            accelerated=accelerate,
-            bounded_drift=not sketches.hermitian or isinstance(sketches.whitener, Cholesky),
-            every_leg=clips and isinstance(rule, Simultaneous),
-        )
+        self.pace = self._pace(short, last_resort)
         whitener, lengths = sketches.explicit or sketches.whitener, _EMPTY
         if self.bounded:
             lengths = np.ones(operand.shape[1])
             if side == COLUMNS and isinstance(whitener, Scales):
                 whitener = Scales(np.where(whitener.scales > 0, whitener.scales, 1.0))
                 lengths = 1 / whitener.scales
-        self.frame = Frame(side, whitener, lengths, criteria)
-        self.pools: dict[Any, list[Any]] = {}  # of workspaces at rest
+        limits = Limits(
+            epsilon=operand.epsilon,
+            frobenius=operand.frobenius,
+            typical_column=operand.frobenius / math.sqrt(max(operand.shape[1], 1)),
+            rounding=operand.epsilon / 2 + _ROUNDING,
+            accelerated=accelerate,
+            bounded_drift=not sketches.hermitian,
+        )
+        null_space = np.empty((0, operand.shape[1]), operand.double)
+        self.sketching = Sketching(side, whitener, lengths, null_space, limits, self.pace)
 
     def _leg(self, short: int) -> int:
         """The steps between two looks at the progress, where a look costs about a dense step."""
-        count, rule = self.sketches.count, self.rule
-        if isinstance(rule, Simultaneous) or (isinstance(rule, Symmetric) and self.accelerate):
-            return max(count * getattr(rule, "passes", 1), 1)
-        if self.accelerate or self.form.name == gram.DIRECT or isinstance(rule, Quantile):
+        count, rule = self.count, self.rule
+        if rule._all_at_once or (rule._passes == 2 and self.accelerate):
+            return max(count * rule._passes, 1)
+        if self.accelerate or self.rows is not None or rule._trims:
             return max(min(count, 2 * short), 1)
-        local = self.form.name in (gram.SPARSE, gram.PRODUCT)
-        return max(min(count, 32), count // 256 if local else 1)
+        return max(min(count, _LEAST_LEG), count // _LOCAL_LOOKS if self.local else 1)
+
+    def _pace(self, short: int, last_resort: bool) -> Pace:
+        sketches, count, accelerate = self.sketches, self.count, self.accelerate
+        by_columns, by_rows = sketches.side == COLUMNS, sketches.side == ROWS
+        greedy = self.rule._tracks and not self.local
+        sweep = min(count, 4 * short) if greedy else max(count, self.leg)
+        if self.operand.damp and by_rows:
+            sweep *= 8  # it cannot be inconsistent, only slow
+        sweeps = _ACCELERATED_SWEEPS_TO_TEST if accelerate else _SWEEPS_TO_TEST
+        gradient_noise = math.hypot(self.operand.epsilon, DOUBLE_EPSILON * math.sqrt(sketches.size))
+        return Pace(
+            first_test=max(sweeps * sweep, 256 if count > 1 else 4),
+            exact=self.rows is None and not self.kept,
+            monotone=by_columns,
+            noise=_RECURRENCE_NOISE * (2.0**-23 if self.single else DOUBLE_EPSILON),
+            endless_noise=0.0 if accelerate else 1e-15 if self.single else 1e-100,
+            gradient_noise=gradient_noise if by_columns else 0.0,
+            replacement=_REPLACEMENT if accelerate and by_columns and self.rows is None else 0.0,
+            fragile=accelerate and last_resort and not by_columns,
+            every_leg=self.bounded and by_rows and self.rule._all_at_once,
+        )

@@ -1,22 +1,21 @@
 """Every method as one thing: the rows of a matrix M, in groups, with a whitener W."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._direct.cholesky import Factorisation, factor_block, factor_rows
 from .._input.checks import Array
+from .._input.lazy import lazy
 from .._input.memory import require_memory
 from .._input.operand import Operand
-from .._input.storage import adjoint_of, column_panels, dense_array, double, to_array, to_kernel
+from .._input.storage import column_panels, dense_array, double, to_array, to_kernel
 from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method, SketchAndProject, is_single
 from ..kernels.algebra.matrices import Matrix
-from ..kernels.driving.review import COLUMNS, COORDINATES, ROWS
-from ..kernels.residuals.whiteners import Blocks, Explicit, Sample, Scales, Whitener
+from ..kernels.residuals.whiteners import Blocks, Explicit, Scales, Whitener
+from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from .blocks import NOT_DEFINITE, as_sparse, factor_itself, whiten_blocks
 from .norms import factor_norm
 
@@ -35,7 +34,6 @@ class SketchSet:
     flops: float = 0.0  # of the set-up
     general: Matrix | None = None  # M, where it is not A or Aᴴ
     explicit: Explicit | None = None
-    complete: bool = True  # no dependent row was left out of a factor
 
     @property
     def hermitian(self) -> bool:
@@ -52,7 +50,7 @@ class SketchSet:
     def rows(self) -> Matrix:
         return self.general or self.operand.rows(self.side == COLUMNS)
 
-    @cached_property
+    @lazy
     def norms(self) -> Array:
         """‖AᴴS_i‖²_{B⁻¹} for each sketch."""
         if self.general is not None:
@@ -62,9 +60,8 @@ class SketchSet:
             squares = _squares(self.operand, self.method)
         if self.starts is None:
             return squares
-        if isinstance(self.whitener, Blocks):
-            return np.add.reduceat(squares[self.whitener.members], self.starts[:-1])
-        return np.array([squares.sum()])
+        assert isinstance(self.whitener, Blocks)
+        return np.add.reduceat(squares[self.whitener.members], self.starts[:-1])
 
     def whitening(self) -> Any:
         """W as a SciPy matrix."""
@@ -75,10 +72,16 @@ class SketchSet:
         return as_sparse(self.whitener, height)
 
 
-def _side(method: Method) -> int:
+def side_of(method: Method) -> int:
     if isinstance(method, Kaczmarz):
         return ROWS
     return COLUMNS if isinstance(method, CoordinateDescent) else COORDINATES
+
+
+def is_one_block(method: Method, operand: Operand) -> bool:
+    if isinstance(method, SketchAndProject) or is_single(method) or method.blocks is not None:
+        return False
+    return 0 not in operand.shape and method.block_size >= operand.shape[side_of(method) == COLUMNS]
 
 
 def _squares(operand: Operand, method: Method) -> Array:
@@ -95,7 +98,7 @@ def _inverse_roots(squares: Array, dtype: np.dtype[Any]) -> Array:
     return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=live)
 
 
-def _require_definite(operand: Operand) -> None:
+def require_definite(operand: Operand) -> None:
     if operand.shape[0] != operand.shape[1]:
         raise ValueError(NOT_DEFINITE.format(f"A of shape {operand.shape} is not square"))
     diagonal = operand.hermitian_diagonal
@@ -109,10 +112,10 @@ def _require_definite(operand: Operand) -> None:
 
 def unscaled(operand: Operand, method: Method) -> SketchSet:
     """Single sketches that all share one scale: averaging them weighs each by its norm."""
-    side = _side(method)
+    side = side_of(method)
     count = operand.shape[side == COLUMNS]
     if isinstance(method, GaussSeidel):
-        _require_definite(operand)
+        require_definite(operand)
         trace = float(_squares(operand, method).sum())
     else:
         trace = operand.frobenius**2 + (count - operand.shape[1]) * operand.damp**2
@@ -121,40 +124,17 @@ def unscaled(operand: Operand, method: Method) -> SketchSet:
     return SketchSet(operand, method, side, Scales(scales), count, count)
 
 
-def one_block(operand: Operand, method: Method, factor: Factorisation | None) -> SketchSet:
-    """All rows, columns or coordinates as one sketch, from a factor or from the block itself."""
-    side = _side(method)
-    size = operand.shape[side == COLUMNS]
-    starts = np.array([0, size])
-    if factor is not None:
-        whitener, flops, complete = factor
-        return SketchSet(operand, method, side, whitener, 1, size, starts, flops, complete=complete)
-    needed = size * size * np.dtype(double(operand.dtype)).itemsize
+def _one_block(operand: Operand, method: Method) -> SketchSet:
+    """All rows or columns as one sketch, of any rank."""
+    side = side_of(method)
+    size, other = operand.shape[side == COLUMNS], operand.shape[side != COLUMNS]
+    needed = size * size * np.dtype(operand.double).itemsize
     require_memory("factoring one block", needed, operand.memory_limit, "smaller blocks")
-    members, other = np.arange(size), operand.shape[side != COLUMNS]
-    flops = 2.0 * size * size * (other + 6 * size)
+    starts, members = np.array([0, size]), np.arange(size)
     factors = factor_itself(operand.operator(side == COLUMNS), members, operand.damp, operand)
     blocks = Blocks(starts, members, starts * size, factors.ravel())
+    flops = 2.0 * size * size * (other + 6 * size)
     return SketchSet(operand, method, side, blocks, 1, size, starts, flops)
-
-
-def with_basis(sketches: SketchSet) -> SketchSet:
-    """One block of rows that moves x along an orthonormal basis, where there is room for one.
-
-    Forming Aᴴ(Wᴴy) at each step rounds the move by εκ², and the basis only by ε.
-    """
-    operand, size = sketches.operand, sketches.size
-    room = 48 * size * operand.shape[1] <= operand.memory_limit
-    if sketches.side != ROWS or operand.damp or not room:
-        return sketches
-    whitening = sketches.whitening().toarray()
-    whitening = whitening[whitening.any(axis=1)]
-    basis, triangle = np.linalg.qr((whitening @ to_array(operand.matrix)).conj().T)
-    explicit = Explicit(to_kernel(np.linalg.solve(triangle.conj().T, whitening)), to_kernel(basis))
-    starts = np.array([0, len(whitening)])
-    return replace(
-        sketches, side=COORDINATES, size=len(whitening), starts=starts, explicit=explicit
-    )
 
 
 def block_members(
@@ -213,37 +193,17 @@ def build(operand: Operand, method: Method) -> SketchSet:
     """Whiten the sketches of a method."""
     if isinstance(method, SketchAndProject):
         return _general(operand, method)
-    side, hermitian = _side(method), isinstance(method, GaussSeidel)
+    side, hermitian = side_of(method), isinstance(method, GaussSeidel)
     size = operand.shape[side == COLUMNS]
     if hermitian:
-        _require_definite(operand)
+        require_definite(operand)
     if is_single(method) or (method.blocks is None and 0 in operand.shape):
         scales = Scales(_inverse_roots(_squares(operand, method), operand.dtype))
         return SketchSet(operand, method, side, scales, size, size, flops=2.0 * operand.entries)
-    if method.blocks is None and method.block_size >= size:
-        factor = factor_block(operand, side == COLUMNS, hermitian)
-        if isinstance(factor, Factorisation) and factor.complete:
-            return one_block(operand, method, factor)
-        if not hermitian:
-            return one_block(operand, method, None)
+    if is_one_block(method, operand) and not hermitian:
+        return _one_block(operand, method)
     starts, members = block_members(method, size)
     blocks = whiten_blocks(operand.rows(side == COLUMNS), starts, members, hermitian, operand)
     sizes = np.diff(starts).astype(np.float64)
     flops = float(sizes @ sizes * 2 * operand.entries / max(size, 1) + 9 * sizes**2 @ sizes)
     return SketchSet(operand, method, side, blocks, len(sizes), len(members), starts, flops)
-
-
-def sample_of_rows(operand: Operand, count: int) -> SketchSet | None:
-    """One block of evenly spread rows of a dense A, if they have full column rank.
-
-    It reads no other row, so A need not have been surveyed.
-    """
-    height, width = operand.shape
-    members = np.arange(count) * (height - 1) // (count - 1)
-    rows = to_kernel(to_array(operand.matrix, members), double(operand.dtype))
-    factor = factor_rows(adjoint_of(rows), operand.epsilon, 2**30, 0.0)
-    if factor is None or not factor.whitener.inverse_diagonal.all():
-        return None
-    whitener, method = Sample(members, rows, factor.whitener), Kaczmarz(blocks=[members])
-    starts = np.array([0, width])
-    return SketchSet(operand, method, COORDINATES, whitener, 1, width, starts, factor.flops)

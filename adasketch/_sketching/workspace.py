@@ -1,100 +1,116 @@
-"""The vectors that one thread needs to run a stage."""
+"""The vectors that one thread needs to run a iteration."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from .._input.checks import Array
 from .._input.memory import aligned_zeros
-from .._input.storage import shape_of
-from .._rules import Simultaneous, Site, Symmetric
-from ..kernels.acceleration import Subspace
-from ..kernels.driving.review import COLUMNS, ROWS
-from ..kernels.loop import Engine, Exchange, Pace
+from .._input.operand import Operand
+from .._input.storage import double, shape_of
+from .._rules import Site
+from ..kernels.driving.iterates import Iterates
+from ..kernels.loop import Corrections, Loop
+from ..kernels.residuals.acceleration import Subspace
 from ..kernels.residuals.grams import Implicit
 from ..kernels.residuals.layouts import Box, Groups, Singles
 from ..kernels.residuals.on_demand import OnDemand
 from ..kernels.residuals.tracked import Tracked
-from ..kernels.state import RUN
-from ..kernels.stopping.judge import DOUBLE_EPSILON
+from ..kernels.state import COLUMNS, ROWS, Run, Task, new_records
+from ..kernels.stopping.judge import Records
+from ..kernels.stopping.schedule import Schedule
+from ..kernels.stopping.stall import Stall
 from . import gram
-from .iteration import Stage
+from .iteration import Iteration
 
 _WINDOW = 64  # moves kept by subspace acceleration
 
 
-def new_exchange(stage: Stage, dtype: np.dtype[Any], columns: int) -> Exchange:
-    size, unknowns = stage.sketches.size, stage.sketches.operand.shape[1]
-    return Exchange(
-        np.frombuffer(bytearray(columns * RUN.itemsize), RUN),
+def new_iterates(operand: Operand, dtype: np.dtype[Any], columns: int) -> Iterates:
+    height, width = operand.shape
+    held = double(dtype)
+    b, residuals = np.empty((2, columns, height), held)
+    x, base, best, earlier, gradients = np.empty((5, columns, width), held)
+    duals, base_duals = np.empty((2, columns, height if operand.damp else 0), held)
+    squares = np.empty(width)
+    squares[:1] = np.nan
+    vectors = b, residuals, x, base, best, earlier, gradients, duals, base_duals
+    return Iterates(*vectors, squares, np.empty(1, dtype), np.empty(columns, bool))
+
+
+def all_records(columns: int) -> Records:
+    return Records(*(new_records(kind, columns) for kind in (Run, Task, Schedule, Stall)))
+
+
+def new_corrections(iteration: Iteration, dtype: np.dtype[Any], columns: int) -> Corrections:
+    size, unknowns = iteration.sketches.size, iteration.operand.shape[1]
+    return Corrections(
         np.empty((columns, size), dtype),
-        np.empty((columns, 2, unknowns if stage.bounded else 0)),
-        np.empty((columns, unknowns if stage.by_image else size), dtype),
-        stage.by_image,
+        np.empty((columns, 2, unknowns if iteration.bounded else 0)),
+        np.empty((columns, unknowns if iteration.by_image else size), dtype),
+        iteration.by_image,
     )
 
 
-def new_engine(stage: Stage, complex_data: bool) -> Engine:
-    sketches, rule, name = stage.sketches, stage.rule, stage.form.name
-    single = sketches.dtype.char in "fF" and not stage.precise
-    dtype = np.dtype("dDfF"[2 * single + complex_data])
-    system = _direct(stage, dtype) if name == gram.DIRECT else _tracked(stage, dtype)
+def new_loop(iteration: Iteration, complex_data: bool) -> Loop:
+    sketches, rule = iteration.sketches, iteration.rule
+    dtype = np.dtype("dDfF"[2 * iteration.single + complex_data])
+    system = _tracked(iteration, dtype) if iteration.rows is None else _on_demand(iteration, dtype)
     loss_flops = 2.0 * sketches.size / max(sketches.count, 1)
-    if stage.rows is not None:
-        loss_flops *= stage.rows.values.size / max(stage.rows.height, 1)
-    local = name in (gram.SPARSE, gram.PRODUCT)
-    compiled = rule._build(Site(sketches, dtype, local, stage.accelerate, loss_flops))
-    subspace = stage.accelerate and not isinstance(rule, Simultaneous)
-    by_columns = sketches.side == COLUMNS
-    pace = Pace(
-        leg=stage.leg,
-        relaxation=stage.relaxation,
-        noise=32 * (2.0**-23 if single else DOUBLE_EPSILON),
-        endless_floor=0.0 if stage.accelerate else 1e-15 if single else 1e-100,
-        replacement=1e-6 if stage.accelerate and by_columns and stage.rows is None else 0.0,
-        fragile=stage.accelerate and not by_columns and stage.budget == math.inf,
-        budget=float(stage.budget * sketches.count),
-        horizon=float(3 * min(sketches.operand.shape) * stage.leg * stage.accelerate),
+    if iteration.rows is not None:
+        loss_flops *= iteration.rows.values.size / max(iteration.rows.height, 1)
+    site = Site(
+        sketches,
+        sketches.size,
+        sketches.hermitian,
+        dtype,
+        iteration.local,
+        iteration.accelerate,
+        loss_flops,
     )
-    return Engine(system, compiled, _subspace(stage, system) if subspace else None, pace)
+    search = (
+        _subspace(iteration, system) if iteration.accelerate and not rule._all_at_once else None
+    )
+    return Loop(
+        system, rule._build(site), search, iteration.leg, iteration.relaxation, iteration.pace
+    )
 
 
-def _layout(stage: Stage) -> Any:
-    sketches = stage.sketches
+def _layout(iteration: Iteration) -> Groups | Singles:
+    sketches = iteration.sketches
     if sketches.starts is not None:
         owners = sketches.starts[:0]
-        if stage.form.name in (gram.SPARSE, gram.PRODUCT):
+        if iteration.local:
             owners = np.arange(sketches.count).repeat(np.diff(sketches.starts))
         return Groups(sketches.count, sketches.starts, owners)
     return Singles(sketches.count)
 
 
-def _box(stage: Stage, dtype: np.dtype[Any]) -> Box:
-    unknowns = stage.sketches.operand.shape[1]
+def _box(iteration: Iteration, dtype: np.dtype[Any]) -> Box:
+    unknowns = iteration.operand.shape[1]
     return Box(unknowns, np.empty(unknowns, dtype), np.empty(unknowns, dtype))
 
 
-def _direct(stage: Stage, dtype: np.dtype[Any]) -> OnDemand:
-    sketches, damp, size = stage.sketches, stage.sketches.operand.damp, stage.sketches.size
-    rows: Any = stage.rows
-    boxed, fenced = (stage.bounded and sketches.side == side for side in (COLUMNS, ROWS))
+def _on_demand(iteration: Iteration, dtype: np.dtype[Any]) -> OnDemand:
+    sketches, damp, size = iteration.sketches, iteration.operand.damp, iteration.sketches.size
+    rows: Any = iteration.rows
+    boxed, fenced = (iteration.bounded and sketches.side == side for side in (COLUMNS, ROWS))
     return OnDemand(
         rows,
         damp,
         sketches.whitener,  # type: ignore[arg-type]
-        _box(stage, dtype) if boxed else _layout(stage),
-        _box(stage, dtype) if fenced else None,
+        _box(iteration, dtype) if boxed else _layout(iteration),
+        _box(iteration, dtype) if fenced else None,
         np.empty(size, dtype),
         np.empty(size, dtype),
-        _vector(stage, rows.width + (rows.height if damp else 0), dtype),
+        _vector(iteration, rows.width + (rows.height if damp else 0), dtype),
         np.empty(size, dtype),
         np.empty(size, dtype),
     )
 
 
-def _tracked(stage: Stage, dtype: np.dtype[Any]) -> Tracked:
-    sketches, gram, size = stage.sketches, stage.form.gram, stage.sketches.size
+def _tracked(iteration: Iteration, dtype: np.dtype[Any]) -> Tracked:
+    sketches, gram, size = iteration.sketches, iteration.form.gram, iteration.sketches.size
     if gram is None:
         matrix = sketches.operator()
         height, width = shape_of(matrix)
@@ -109,27 +125,27 @@ def _tracked(stage: Stage, dtype: np.dtype[Any]) -> Tracked:
             np.empty(height, dtype),
             np.empty(size, dtype),
         )
-    watch = float(stage.rule._flops)
-    if sketches.starts is not None and stage.rule._tracks:
+    watch = float(iteration.rule._flops)
+    if sketches.starts is not None and iteration.rule._tracks:
         # A block's loss takes 2τ − 1 flops for a single's one, which max-distance skips.
         watch = 2 + max(watch - 2, 0) * sketches.count / size
-    boxed = stage.bounded and sketches.side == COLUMNS
-    layout = _box(stage, dtype) if boxed else _layout(stage)
-    vectors = np.empty(size, dtype), _vector(stage, size, dtype), np.empty(size, dtype)
+    boxed = iteration.bounded and sketches.side == COLUMNS
+    layout = _box(iteration, dtype) if boxed else _layout(iteration)
+    vectors = np.empty(size, dtype), _vector(iteration, size, dtype), np.empty(size, dtype)
     return Tracked(gram, layout, *vectors, watch)
 
 
-def _vector(stage: Stage, size: int, dtype: np.dtype[Any]) -> Array:
+def _vector(iteration: Iteration, size: int, dtype: np.dtype[Any]) -> Array:
     """One that meets dense rows is aligned like them."""
-    if stage.form.name == gram.DENSE:
+    if iteration.form.name == gram.DENSE:
         return aligned_zeros(1, size, dtype)[0, :size]
     return np.empty(size, dtype)
 
 
-def _subspace(stage: Stage, system: OnDemand | Tracked) -> Subspace:
-    size, image, dtype = stage.sketches.size, len(system.image), system.image.dtype
-    room = stage.sketches.operand.memory_limit // max((size + image) * dtype.itemsize, 1)
-    window = 1 if isinstance(stage.rule, Symmetric) else int(max(min(_WINDOW, size, room), 1))
+def _subspace(iteration: Iteration, system: OnDemand | Tracked) -> Subspace:
+    size, image, dtype = iteration.sketches.size, len(system.image), system.image.dtype
+    room = iteration.operand.memory_limit // max((size + image) * dtype.itemsize, 1)
+    window = 1 if iteration.rule._passes == 2 else int(max(min(_WINDOW, size, room), 1))
     return Subspace(
         np.empty((window + 1, size), dtype),
         np.empty((window + 1, image), dtype),

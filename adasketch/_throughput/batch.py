@@ -1,29 +1,24 @@
 """Many right-hand sides: panels of columns, spread over threads.
 
-Products with A are made for a whole panel by our own kernels, so no BLAS thread runs beside the
-workers, and a column's arithmetic does not depend on its neighbours.
+A factor's panels are cut without regard to ``workers``, because the rounding of a matrix-matrix
+product depends on its shape. In the loop, a column's arithmetic ignores its neighbours.
 """
 
 import os
 import threading
-from collections.abc import Iterator
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
 from .._input.checks import Array, check_count
 from .._planning.planner import Planner
-from .._run.iterative import Request, has_failed, new_iterates, run_panel, run_plans
-from .._run.watchers import ProgressBar, answer
-from .._sketching.iteration import Stage
-from ..kernels import state
-
-_WIDEST = 32
-_PANEL_BYTES = 1 << 25
+from .._run.prepared import Outcome, Prepared, Request
+from .._run.refinement import FactoredPlan
+from .._run.watchers import ProgressBar
 
 
-def count_workers(workers: Any) -> int:
+def count_workers(workers: object) -> int:
     count = check_count("workers", workers, -1)
     if count == 0:
         raise ValueError("workers must be at least 1, or -1 for all cores; got 0")
@@ -33,68 +28,61 @@ def count_workers(workers: Any) -> int:
 
 
 class Batch:
-    """Solves for each row of ``b``, into a row of ``x`` and of ``runs``."""
+    """Solves for each column of ``b``. Those that a panel leaves unfinished go on ``alone``."""
 
     def __init__(
         self, planner: Planner, b: Array, x0: Array | None, seeds: Array, request: Request
     ) -> None:
         self._planner, self._b, self._x0, self._seeds = planner, b, x0, seeds
         self._request = request._replace(cancelled=threading.Event())
-        self._first = next(self._stages())
-        self.x = np.empty((len(b), planner.operand.shape[1]), request.dtype)
-        self.runs = np.zeros(len(b), state.RUN)
-        self.stages: list[Stage] = [self._first] * len(b)
-        self._local = threading.local()
+        count = b.shape[1]
+        planner.operand.survey()
+        self._first = planner.first(count)
+        self.x = np.empty((count, planner.operand.shape[1]), request.dtype).T
+        self.status, self.iterations = np.empty((2, count), np.int64)
+        self.residual_norm, self.flops = np.empty((2, count))
+        self.alone: dict[int, tuple[Prepared, Outcome]] = {}
+        self.served = Counter({self._first: count})
 
-    def _stages(self) -> Iterator[Stage]:
-        """A one-step guess that may fail on every column is not worth it for many."""
-        return (stage for stage in self._planner.stages() if stage.budget or len(self._b) < 5)
+    def _store(self, index: int | slice, outcome: Outcome) -> None:
+        self.x[:, index], self.status[index] = outcome.x, outcome.status
+        self.iterations[index], self.flops[index] = outcome.iterations, outcome.flops
+        self.residual_norm[index] = outcome.residual_norm
 
-    def _iterates(self, columns: int) -> Any:
-        kept = vars(self._local).setdefault("iterates", {})
-        if columns not in kept:
-            kept[columns] = new_iterates(self._planner.operand, self._request.dtype, columns)
-        return kept[columns]
+    def _start(self, index: int | slice) -> Array | None:
+        return None if self._x0 is None else self._x0[:, index]
 
     def _solve_panel(self, panel: slice) -> int:
-        columns = range(len(self._b))[panel]
-        left: Any = columns
-        if len(columns) > 1:
-            iterates, x0 = self._iterates(len(columns)), self._start(panel)
-            runs = run_panel(
-                self._first, iterates, self._b[panel], x0, self._seeds[panel], self._request
-            )
-            self.runs[panel].view(np.uint8)[:] = runs.view(np.uint8)
-            np.multiply(iterates.x, runs["x_unit"][:, None], out=self.x[panel], casting="same_kind")
-            unfinished = np.flatnonzero(runs["status"] >= state.MAXITER)
-            left = [
-                columns[c] for c in unfinished.tolist() if self._needs_more(state.read(runs, c))
-            ]
-        for column in left:
-            self._solve_column(column)
+        columns = left = np.arange(*panel.indices(len(self.status)))
+        with np.errstate(all="ignore"):
+            if len(columns) > 1:
+                arguments = self._b[:, panel], self._start(panel), self._request
+                outcome = self._first.run(*arguments, lambda: self._seeds[panel])
+                self._store(panel, outcome)
+                left = columns[~np.broadcast_to(outcome.is_final, len(columns))]
+                if None not in self._planner.options[:2]:  # there is no other plan
+                    for column in left[:1].tolist():
+                        self.alone[column] = self._first, _column_of(outcome, column - columns[0])
+                    return len(columns)
+            for column in left.tolist():
+                self._solve_column(column)
         return len(columns)
 
-    def _needs_more(self, run: Any) -> bool:
-        named = self._planner.options.method is not None and self._planner.options.rule is not None
-        return bool(run.status == state.NOT_FINITE or (has_failed(self._first, run) and not named))
-
-    def _start(self, index: Any) -> Array | None:
-        return None if self._x0 is None else self._x0[index]
-
     def _solve_column(self, column: int) -> None:
-        iterates, b, x0 = self._iterates(1), self._b[column], self._start(column)
-        self.stages[column], run, _ = run_plans(
-            self._stages(), iterates, b, x0, lambda: self._seeds[column], self._request
+        arguments = self._b[:, column], self._start(column), self._request
+        plan, outcome, _ = self._planner.solve(
+            *arguments, lambda: self._seeds[column], None, len(self.status)
         )
-        self.runs[column], self.x[column] = run, answer(iterates, run)
+        self._store(column, outcome)
+        outcome.x = self.x[:, column]
+        self.alone[column] = plan, outcome
 
     def solve(self, workers: int, bar: ProgressBar | None) -> None:
-        height, width = self._planner.operand.shape
-        count, wide = len(self._b), 1
-        if self._first.lockstep:
-            room = _PANEL_BYTES // (32 * height + 56 * width + 1)
-            wide = max(min(_WIDEST, room, -(-count // workers)), 1)
-        panels = [slice(first, first + wide) for first in range(0, count, wide)]
+        count, width = len(self.status), self._first.panel_width
+        if not isinstance(self._first, FactoredPlan):
+            # An iterative default looks at the pace of each column.
+            width = 1 if self._planner.is_default else max(min(width, -(-count // workers)), 1)
+        panels = [slice(first, first + width) for first in range(0, count, width)]
         pool = ThreadPoolExecutor(workers) if workers > 1 else None
         try:
             done = 0
@@ -107,3 +95,13 @@ class Batch:
                 assert self._request.cancelled is not None
                 self._request.cancelled.set()
                 pool.shutdown(cancel_futures=True)
+        self.served[self._first] -= len(self.alone)
+        self.served.update(plan for _, (plan, _) in sorted(self.alone.items()))
+
+
+def _column_of(outcome: Outcome, column: int) -> Outcome:
+    numbers = (getattr(outcome, name) for name in Outcome.__slots__[1:])  # type: ignore[attr-defined]
+    width = outcome.x.shape[1]
+    return Outcome(
+        outcome.x[:, column], *(np.broadcast_to(each, width)[column] for each in numbers)
+    )

@@ -1,31 +1,90 @@
 """A prepared solver inside other code: as a compiled handle, or as a preconditioner."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._direct.factors import Factor
+from .._direct.orthogonal import orthogonal
 from .._input.checks import Array
+from .._input.storage import to_kernel
+from .._planning import costs, named
 from .._planning.planner import Planner
-from .._run.iterative import Request, new_iterates, run_plans
-from .._run.watchers import answer
-from .._sketching.workspace import new_engine, new_exchange
-from ..kernels.driving.embedded import Handle
+from .._planning.table import FACTORS, ITERATIONS, definite_factor, regular_factor
+from .._run.iterative import NO_NORMS, IterativePlan
+from .._run.prepared import Prepared, Request
+from .._run.refinement import FactoredPlan
+from .._sketching.workspace import all_records, new_iterates
+from ..kernels.algebra.cholesky import Triangles
+from ..kernels.algebra.matrices import Dense
+from ..kernels.driving.embedded import ByFactor, ByLoop, Handle
+from ..kernels.driving.iterates import Equations
+from ..kernels.state import COLUMNS, ROWS
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
+_WORTH_SWEEPS = 1000  # a handle cannot move on, so it takes a factor that costs up to so many
+_SMALL = 200  # up to this order a dense inverse is as quick as any sparse factor
+
+
+def _exportable(planner: Planner, plan: FactoredPlan) -> Factor | None:
+    """Its factor if compiled code can run that, or else another that it can."""
+    operand, facts, factor = planner.operand, planner.facts, plan.factor
+    shape = operand.shape
+    numbers = shape[factor.side != ROWS] * shape[factor.side == COLUMNS]
+    fits = numbers * np.dtype(operand.double).itemsize <= operand.memory_limit
+    if factor.triangles or (fits and numbers <= max(4 * factor.solve_flops, _SMALL**2)):
+        return factor
+    if not planner.is_default:
+        return named.one_block_factor(operand, plan.method, True) or factor  # type: ignore[arg-type]
+    if operand.sparse and "band" in factor.name and "shifted" not in factor.name:
+        if "LU" in factor.name:
+            return regular_factor(facts, facts.lu.for_compiled_code()) if facts.square else None
+        matrix = facts.itself if facts.may_be_definite else facts.gram
+        return definite_factor(matrix, matrix.for_compiled_code())
+    affordable = FACTORS[-1].cost(facts, math.inf) <= _allowance(planner)
+    return orthogonal(operand, False) if affordable else None
+
+
+def _allowance(planner: Planner) -> float:
+    return _WORTH_SWEEPS * planner.facts.solves * costs.sweep(planner.operand, 2) + 10 * costs.CALL
+
+
+def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
+    """The one plan to run where there is no moving on, and its factor for compiled code."""
+    if planner.is_default:
+        plan = planner.factor_within(_allowance(planner))
+    else:
+        plan = planner.named(*[*named.choices(planner.facts, planner.options)][-1])
+    if isinstance(plan, IterativePlan):
+        return plan, None
+    if isinstance(plan, FactoredPlan) and (factor := _exportable(planner, plan)):
+        plan = FactoredPlan(plan.operand, factor, plan.method, plan.rule, plan.relaxation)
+        if factor.triangles:
+            return plan, factor.triangles()
+        identity = np.eye(plan.operand.shape[factor.side == COLUMNS], dtype=plan.operand.double)
+        return plan, to_kernel(factor.solve(identity))  # type: ignore[return-value]
+    last = ITERATIONS[-1]
+    return planner.named(last.method, last.rule, last.accelerate), None
+
 
 def make_handle(planner: Planner, dtype: np.dtype[Any], seeds: Array) -> Handle:
-    stage = planner.surest()
-    iterates = new_iterates(planner.operand, dtype, 1)
-    engine, exchange = (
-        new_engine(stage, dtype.kind == "c"),
-        new_exchange(stage, iterates.x.dtype, 1),
-    )
-    exchange.runs["random"] = seeds
-    # There is no other plan to move on to.
-    engine = engine._replace(pace=engine.pace._replace(budget=np.inf))
-    return Handle(stage.equations, stage.frame, iterates, exchange, engine)
+    plan, inverse = planner.once("handle", _surest, planner)
+    if isinstance(plan, IterativePlan):
+        iterates, records, corrections, loop = plan.new_workspace(dtype, 1)
+        records.runs["random"] = seeds
+        return Handle(
+            plan.equations, iterates, records, ByLoop(plan.sketching, NO_NORMS, corrections, loop)
+        )
+    assert isinstance(plan, FactoredPlan) and inverse is not None
+    operand, side = plan.operand, plan.factor.side
+    iterates, size = new_iterates(operand, dtype, 1), operand.shape[side != ROWS]
+    solved, work = np.empty((1, size), iterates.x.dtype), np.empty(size, iterates.x.dtype)
+    equations = Equations(operand.matrix, operand.exponent, operand.damp, planner.options.bounds, 0)
+    way = ByFactor(side, inverse, solved, work, plan.limits, plan.relaxation)
+    return Handle(equations, iterates, all_records(1), way)
 
 
 def make_preconditioner(planner: Planner, dtype: np.dtype[Any], sweeps: int) -> "LinearOperator":
@@ -33,15 +92,14 @@ def make_preconditioner(planner: Planner, dtype: np.dtype[Any], sweeps: int) -> 
 
     if planner.options.bounds.size:
         raise ValueError("a preconditioner must be linear; use a Solver without bounds")
-    stage = planner.symmetric_sweeps()
-    steps = 2 * sweeps * stage.sketches.count
+    with np.errstate(all="ignore"):
+        plan = planner.symmetric_sweeps()
+    steps = 2 * sweeps * plan.count
 
     def apply(vector: Array) -> Array:
         held = np.result_type(dtype, np.complex64) if vector.dtype.kind == "c" else dtype
-        iterates = new_iterates(planner.operand, held, 1)
-        request = Request(0.0, False, 0.0, steps, held)
-        return answer(
-            iterates, run_plans([stage], iterates, vector.ravel(), None, None, request)[1]
-        )
+        request = Request(0.0, 0.0, False, False, steps, held)
+        with np.errstate(all="ignore"):
+            return plan.run(vector.ravel(), None, request, lambda: vector).x
 
     return LinearOperator(planner.operand.shape[::-1], apply, dtype=dtype)

@@ -13,10 +13,12 @@ from .._input.checks import check_count, check_number
 from .._input.operand import Operand
 from .._methods import METHODS
 from .._planning.options import Options, check_options
-from .._planning.planner import Planner
-from .._result import ConvergenceWarning, Result, Snapshot, Status
+from .._planning.planner import default_maxiter
+from .._result import ConvergenceWarning, Result, ScalingWarning, Snapshot, Status
 from .._rules import RULES, Simultaneous
-from .._run.iterative import Request, default_rtol
+from .._run.accuracy import FEW_DIGITS
+from .._run.messages import describe_noise_column
+from .._run.prepared import Request, default_rtol
 from .._run.watchers import asks_to_stop
 from ._driver import Driver, outline
 from ._ranks import Ranks
@@ -84,7 +86,9 @@ def solve(
     Warns
     -----
     ConvergenceWarning
-        If the status is MAXITER or STALLED.
+        If the status is MAXITER or STALLED, or the default's x has under three sure digits.
+    ScalingWarning
+        As in `adasketch.solve`.
 
     Examples
     --------
@@ -124,18 +128,23 @@ def solve(
         ranks.require_equal(common)
         whole = combine(ranks.gather(extent), common["damp"])
         summary = outline(whole, share.operand.shape[1], common["damp"])
-        request = _request(summary, options, common)
         stops = None
         if any(ranks.gather(callback is not None)):
             stops = functools.partial(_stops, ranks, callback, np.geterr())
         chosen = all(ranks.gather(method == rule == "auto"))
+        request = _request(summary, chosen, common)
         # A floating-point warning that one rank turns into an error would leave the rest waiting.
         with np.errstate(all="ignore"):
             driver = ranks.together(Driver, ranks, share, whole, summary, options)
             driver.run(request, stops, common["callback_every"])
-            result = driver.result(chosen)
-    if result.status in (Status.MAXITER, Status.STALLED) and (request.rtol or request.atol):
+            result, error = driver.result(request, chosen)
+            exposed = chosen and result.converged and not summary.damp
+            noise = exposed and describe_noise_column(summary, driver.column_squares, result.x)
+    failed = result.status in (Status.MAXITER, Status.STALLED)
+    if error > FEW_DIGITS or (failed and (request.rtol or request.atol)):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    if noise:
+        warnings.warn(noise, ScalingWarning, stacklevel=2)
     return result
 
 
@@ -154,13 +163,17 @@ def _plan(given: Options, accelerate: bool | None, damp: float) -> Options:
     return given._replace(method=method, rule=rule, accelerate=not greedy)
 
 
-def _request(summary: Operand, options: Options, common: dict[str, Any]) -> Request:
-    rtol, maxiter = common["rtol"], common["maxiter"]
-    if maxiter is None:  # the limit of the serial default, which needs only A's shape
-        maxiter = Planner(summary, options._replace(method=None), 1).maxiter()
-    default = default_rtol(summary.dtype)
+def _request(summary: Operand, chosen: bool, common: dict[str, Any]) -> Request:
+    rtol, atol, maxiter = common["rtol"], common["atol"], common["maxiter"]
+    short, long = sorted(summary.shape)
     return Request(
-        default if rtol is None else rtol, rtol is None, common["atol"], maxiter, summary.dtype
+        default_rtol(summary.dtype) if rtol is None else rtol,
+        atol,
+        rtol is None,
+        rtol is None and not atol and chosen,
+        default_maxiter(long, short) if maxiter is None else maxiter,
+        summary.dtype,
+        maxiter is not None,
     )
 
 

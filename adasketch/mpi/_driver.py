@@ -20,18 +20,19 @@ from .._input.storage import double, frozen
 from .._methods import Kaczmarz
 from .._planning.options import Options
 from .._result import Result, Snapshot, Status
-from .._run.iterative import Request, new_iterates
+from .._run.accuracy import log_sums, over_least, over_usual
+from .._run.iterative import NO_NORMS, IterativePlan, consult, outcome_of, sighting_of
+from .._run.lookout import Lookout
 from .._run.messages import describe
-from .._run.watchers import answer, flop_weight, residual_norm
+from .._run.prepared import Request, flop_weight
 from .._sketching import sketch_set
-from .._sketching.iteration import Stage
-from .._sketching.workspace import new_engine, new_exchange
 from ..kernels import state
 from ..kernels.algebra.matrices import Dense, product
 from ..kernels.driving.distributed import end_shared_leg, length
 from ..kernels.driving.iterates import begin
-from ..kernels.driving.review import ROWS, review
+from ..kernels.driving.review import review
 from ..kernels.residuals.whiteners import Scales
+from ..kernels.state import ROWS
 from ._ranks import Ranks
 from ._share import Extent, Share
 from ._steps import ColumnSweeps, GreedyRows
@@ -45,8 +46,8 @@ def outline(whole: Extent, width: int, damp: float) -> Operand:
     return operand
 
 
-def _summary_stage(operand: Operand, options: Options, row: Array, level: Array) -> Stage:
-    """A stage with the criteria and pace of the whole system, and the arrays of the summary."""
+def _summary_plan(operand: Operand, options: Options, row: Array, level: Array) -> IterativePlan:
+    """A plan with the limits and pace of the whole system, and the arrays of the summary."""
     method, rule = options.method, options.rule
     assert method is not None and rule is not None
     height, width = operand.shape
@@ -55,11 +56,12 @@ def _summary_stage(operand: Operand, options: Options, row: Array, level: Array)
         sketches = sketch_set.SketchSet(operand, method, ROWS, Scales(level), height, height)
     else:
         sketches = sketch_set.unscaled(operand, method)
-    stage = Stage(sketches, rule, options.accelerate, options, 1, precise=True)
-    operand.shape = 1, width
+    plan = IterativePlan(
+        sketches, rule, options.accelerate, options.relaxation, options.bounds, 1, True
+    )
     if sketches.side == ROWS:
-        sketches.size, stage.by_image = 1, True
-    return stage
+        sketches.size, plan.by_image = 1, True
+    return plan
 
 
 class Driver:
@@ -72,83 +74,112 @@ class Driver:
         self._operand = operand = share.rescale(whole)
         held, (height, width) = double(whole.dtype), operand.shape
         self._b, self._residual = share.b.astype(held, copy=False), np.empty(height, held)
-        self._row, self._level = np.zeros(width, held), np.zeros(1)
-        self._stage = _summary_stage(summary, options, self._row, self._level)
-        self._iterates = new_iterates(summary, whole.dtype, 1)
-        self._iterates.column_squares[:] = operand.squares(True)
-        engine = new_engine(self._stage, whole.dtype.kind == "c")
-        exchange = new_exchange(self._stage, self._iterates.x.dtype, 1)
-        self._pace, self._exchange, self._runs = engine.pace, exchange, exchange.runs
-        self._run, self._test_flops = self._runs[0], 0.0
+        self._row, self._level, self._norms = np.zeros(width, held), np.zeros(1), NO_NORMS
+        self._plan = _summary_plan(summary, options, self._row, self._level)
+        shape, summary.shape = summary.shape, (1, width)
+        self._iterates, self._records, self._corrections, loop = self._plan.new_workspace(
+            whole.dtype, 1
+        )
+        summary.shape = shape
+        self.column_squares = self._iterates.column_squares
+        self.column_squares[:] = operand.squares(True)
+        runs, self._test_flops = self._records.runs, 0.0
+        self._run, self._task = runs[0], self._records.tasks[0]
         self._steps = (
-            GreedyRows(ranks, operand, engine, exchange, self._residual, whole.longest)
+            GreedyRows(ranks, operand, loop, runs, self._residual, whole.longest)
             if isinstance(options.method, Kaczmarz)
-            else ColumnSweeps(ranks, operand, engine, exchange)
+            else ColumnSweeps(ranks, operand, loop, runs, self._corrections)
         )
 
     def run(
         self, request: Request, stops: Callable[[Snapshot], bool] | None, every: int | None
     ) -> None:
         """``stops`` is asked every so many steps, and must give all ranks the same answer."""
-        run, every = self._run, every or max(self._stage.sketches.count, 1)
+        run, every = self._run, every or max(self._plan.count, 1)
         pause = every if stops else math.inf
+        lookout = Lookout(lambda _: False, lambda: False, self._plan.count)  # nothing is factored
         self._begin(request)
         while run["status"] == state.RUNNING:
             if run["reason"] != state.NOT_DUE:
                 self._test()
+                if self._task["accepted_at"] >= 0:
+                    lookout.note_accepted(self._task["accepted_at"])
                 continue
             self._advance(pause)
             if stops and run["iterations"] >= pause:
-                now = int(run["iterations"])
-                pause = (now // every + 1) * every
+                pause = (int(run["iterations"]) // every + 1) * every
                 self._measure()
-                seen = state.read(self._runs)
-                if stops(Snapshot(answer(self._iterates, seen), now, residual_norm(seen))):
+                if stops(sighting_of(self._iterates, self._records).snapshot(request.dtype)):
                     run["status"] = state.STOPPED
+            is_due = run["reason"] != state.NOT_DUE
+            if request.thorough and not is_due and run["iterations"] >= lookout.pause:
+                consult(lookout, self._records, self._plan.sketching.limits.rounding)
+                self._agree()
         self._agree()
         self._ranks.share(self._iterates.x)
 
-    def result(self, chosen: bool) -> Result:
-        run, stage, weight = (
-            state.read(self._runs),
-            self._stage,
-            flop_weight(self._iterates.cell.dtype),
-        )
+    def result(self, request: Request, chosen: bool) -> tuple[Result, float]:
+        """Also the estimated error of a thorough solve."""
+        plan, outcome = self._plan, outcome_of(self._iterates, self._records, True)
+        if request.thorough and outcome.status <= state.LEAST_SQUARES:
+            plan.imbalance = self._imbalance()
+            plan.assess(outcome, self._iterates, self._records)
+            outcome.error = self._ranks.gather(outcome.error)[0]
         counts = self._ranks.gather((self._steps.flops + self._test_flops, self._operand.entries))
         flops, entries = map(sum, zip(*counts, strict=True))
-        status, size = Status(run.status), self._ranks.size
-        return Result(
-            answer(self._iterates, run),
+        status, size, weight = Status(outcome.status), self._ranks.size, flop_weight(request.dtype)
+        result = Result(
+            outcome.x,
             status <= Status.LEAST_SQUARES,
             status,
-            describe(stage, run, chosen),
-            run.iterations,
-            residual_norm(run),
+            describe(plan, outcome, request, chosen),
+            outcome.iterations,
+            outcome.residual_norm,
             weight * flops,
             weight * 4.0 * entries,
-            dataclasses.replace(stage.plan, residuals=f"rows on {size} rank{'s' * (size != 1)}"),
+            dataclasses.replace(plan.plan, residuals=f"rows on {size} rank{'s' * (size != 1)}"),
             None,
         )
+        return result, outcome.error
+
+    def _imbalance(self) -> float:
+        """As for a tall A on one machine; a wide one is judged by the usual column."""
+        rows, summary = log_sums(self._operand.squares(False)), self._plan.operand
+        self._ranks.add(rows)
+        columns, (height, width) = self.column_squares + summary.damp**2, summary.shape
+        by_columns = over_least(columns) if height >= width else over_usual(log_sums(columns))
+        return max(over_usual(rows), by_columns)
 
     def _agree(self) -> None:
-        self._ranks.share(self._runs.view(np.uint8))
+        shared = np.concatenate([records.view(np.uint8) for records in self._records])
+        self._ranks.share(shared)
+        for records in self._records:
+            records.view(np.uint8)[:], shared = shared[: records.nbytes], shared[records.nbytes :]
 
     def _review(self) -> None:
-        self._run["from_zero"] = True  # the summary's b is its residual, whatever x is
-        review(self._stage.equations, self._stage.frame, self._iterates, self._exchange)
+        self._task["from_zero"] = True  # the summary's b is its residual, whatever x is
+        plan, arguments = self._plan, (self._iterates, self._records, self._corrections)
+        review(plan.equations, plan.sketching, self._norms, *arguments)
 
     def _begin(self, request: Request) -> None:
-        iterates, x0 = self._iterates, self._share.x0
+        iterates, x0, task = self._iterates, self._share.x0, self._task
         self._ranks.add(iterates.column_squares)
         iterates.b[:], iterates.x[:] = self._peak, 0 if x0 is None else x0  # to choose units by
-        begin(self._stage.equations, iterates, self._runs, *request[:4], x0 is None)
+        begin(self._plan.equations, iterates, self._records, *request[:5], x0 is None)
         self._agree()
-        self._b *= 1 / self._run["b_unit"]
-        self._run["reference"] = self._ranks.norm(length(self._b))
+        self._b *= 1 / task["b_unit"]
+        task["reference"] = self._ranks.norm(length(self._b))
+        if request.thorough:  # the summary has no rows to weigh, so that is done here
+            self._norms = NO_NORMS._replace(balanced_columns=self._operand.norms[1].copy())
+            self._ranks.add(self._norms.balanced_columns)
+            task["row_reference"] = self._row_norm(self._b)
+
+    def _row_norm(self, vector: Array) -> float:
+        return self._ranks.norm(length(vector * np.sqrt(self._operand.norms.inverse_rows)))
 
     def _advance(self, pause: float) -> None:
         """Step to the end of a leg, or to the pause."""
-        run, leg = self._run, self._pace.leg
+        run, leg = self._run, self._plan.leg
         if run["restart"]:
             self._steps.restart()
         room = min(pause, run["maxiter"]) - run["iterations"]
@@ -156,7 +187,7 @@ class Driver:
         run["iterations"] += made
         run["leg_steps"] += made
         if idle or run["leg_steps"] >= leg:
-            end_shared_leg(self._pace, self._runs, *self._steps.sums(), idle)
+            end_shared_leg(self._plan.pace, self._records, *self._steps.sums(), idle)
             self._agree()
         elif run["iterations"] >= run["maxiter"]:
             run["reason"] = state.PERIODIC
@@ -165,19 +196,23 @@ class Driver:
         """Bring x up to date, and recompute r = b − Ax. Returns ‖r‖."""
         run, x, reason = self._run, self._iterates.x[0], self._run["reason"]
         if reason not in (state.START, state.FINAL):
-            np.multiply(self._steps.move(), run["scale"], out=self._exchange.moves[0])
+            np.multiply(self._steps.move(), run["scale"], out=self._corrections.moves[0])
             run["reason"] = state.NOT_DUE
             self._review()
             run["reason"] = reason
         self._ranks.share(x)
         product(self._operand.matrix, False, x, self._residual)
         np.subtract(self._b, self._residual, out=self._residual)
-        size = run["plain_residual"] = self._ranks.norm(length(self._residual))
-        run["residual"] = math.hypot(size, self._stage.equations.damp * length(x))
+        size = self._task["plain_residual"] = self._ranks.norm(length(self._residual))
+        self._task["residual"] = math.hypot(size, self._plan.equations.damp * length(x))
         return size
 
     def _test(self) -> None:
         size = self._iterates.b[:] = self._measure()
+        if self._task["thorough"]:
+            self._task["row_residual"] = self._row_norm(self._residual)
+            if self._task["row_reference"] == 0:
+                self._task["row_reference"] = self._task["row_residual"]
         product(self._operand.matrix, True, self._residual, self._row)
         self._ranks.add(self._row)
         self._row.view(np.float64)[:] /= size or 1

@@ -9,18 +9,25 @@ from .._methods import METHODS
 from .._rules import RULES, Site
 from .._sketching import sketch_set
 from ..kernels.driving import distributed
-from ..kernels.loop import Engine, Exchange
+from ..kernels.loop import Corrections, Loop
+from ..kernels.residuals.grams import Implicit
 from ..kernels.residuals.layouts import Singles
 from ..kernels.residuals.tracked import Tracked
+from ..kernels.rules.simultaneous import SimultaneousRule
 from ._ranks import Ranks
 
 
 class ColumnSweeps:
     """CGLS. Every rank holds all vectors of length n, and AᴴAp is the sum of the ranks' terms."""
 
-    def __init__(self, ranks: Ranks, operand: Operand, engine: Engine, exchange: Exchange) -> None:
-        self._ranks, self._exchange, self._runs = ranks, exchange, exchange.runs
-        system, self._direction = engine.system, engine.rule.direction
+    def __init__(
+        self, ranks: Ranks, operand: Operand, loop: Loop, runs: Array, corrections: Corrections
+    ) -> None:
+        self._ranks, self._targets, self._runs = ranks, corrections.targets, runs
+        system, rule = loop.system, loop.rule
+        assert isinstance(system, Tracked) and isinstance(system.gram, Implicit)
+        assert isinstance(rule, SimultaneousRule)
+        self._direction = rule.direction
         self._gram = system.gram._replace(
             matrix=operand.operator(True),
             shift=0.0 if ranks.rank else system.gram.shift,  # damp²p enters the sum once
@@ -29,8 +36,8 @@ class ColumnSweeps:
         self._system, self.flops = system, 0.0
 
     def restart(self) -> None:
-        self._ranks.share(self._exchange.targets)
-        distributed.restart_share(self._system, None, self._runs, self._exchange.targets[0])
+        self._ranks.share(self._targets)
+        distributed.restart_share(self._system, None, self._runs, self._targets[0])
 
     def advance(self, steps: int) -> tuple[int, bool]:
         """Returns the steps made, and whether no loss was left. A sweep is never split."""
@@ -58,13 +65,13 @@ class GreedyRows:
         self,
         ranks: Ranks,
         operand: Operand,
-        engine: Engine,
-        exchange: Exchange,
+        loop: Loop,
+        runs: Array,
         residual: Array,
         longest: int,
     ) -> None:
-        self._ranks, self._runs, self._residual = ranks, exchange.runs, residual
-        self._relaxation, self.flops = engine.pace.relaxation, 0.0
+        self._ranks, self._runs, self._residual = ranks, runs, residual
+        self._relaxation, self.flops = loop.relaxation, 0.0
         (height, width), dtype = operand.shape, residual.dtype
         sketches = sketch_set.build(operand, METHODS["kaczmarz"])
         gram = rows = sketches.rows()
@@ -73,7 +80,9 @@ class GreedyRows:
         y, image, steps = np.empty((3, height), dtype)
         self._block = distributed.Block(
             Tracked(gram, Singles(height), y, image, steps, 0.0),
-            RULES["max_distance"]._build(Site(sketches, dtype, operand.sparse, False, 0.0)).fold,
+            RULES["max_distance"]
+            ._build(Site(sketches, height, False, dtype, operand.sparse, False, 0.0))
+            .fold,  # type: ignore[arg-type]
             rows,
             sketches.whitener.scales,  # type: ignore[union-attr]
             np.zeros(width, dtype),

@@ -4,9 +4,9 @@ With ``adjoint`` set, the operator is the conjugate transpose of the rows, so a 
 matrix needs no copy. With ``conjugated`` set, the rows are the conjugates of ``values``.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..toolchain.compiler import Array, at, exact, generic, inline, kernel, part, signed
+from ..toolchain.compiler import Array, Scalar, at, exact, generic, inline, kernel, part, signed
 from .vectors import clear, square
 
 _LONG_ROW = 48  # from here one running sum is bound by its latency
@@ -32,13 +32,6 @@ class Sparse(NamedTuple):
     conjugated: bool
 
 
-class Triangle(NamedTuple):
-    """The part of a square array above its diagonal."""
-
-    values: Array
-    conjugated: bool
-
-
 Matrix = Dense | Sparse
 
 
@@ -53,40 +46,21 @@ def _sparse_span(matrix: Sparse, i: int) -> tuple[int, int]:
     return signed(matrix.starts[at(i)]), signed(matrix.starts[at(i + 1)])
 
 
-@span.register(Triangle)
-def _triangle_span(matrix: Triangle, i: int) -> tuple[int, int]:
-    return i + 1, len(matrix.values)
-
-
 @generic
-def entry(matrix: Dense | Triangle, i: int, position: int) -> tuple[int, Any]:
+def entry(matrix: Dense, i: int, position: int) -> tuple[int, Scalar]:
     """The column and the value at a position of row i."""
     value = matrix.values[at(i), at(position)]
     return at(position), value.conjugate() if matrix.conjugated else value
 
 
 @entry.register(Sparse)
-def _sparse_entry(matrix: Sparse, i: int, position: int) -> tuple[int, Any]:
+def _sparse_entry(matrix: Sparse, i: int, position: int) -> tuple[int, Scalar]:
     value = matrix.values[at(position)]
     return at(matrix.indices[at(position)]), value.conjugate() if matrix.conjugated else value
 
 
 @generic
-def element(matrix: Dense, i: int, j: int) -> Any:
-    return entry(matrix, i, j)[1]
-
-
-@element.register(Sparse)
-def _sparse_element(matrix: Sparse, i: int, j: int) -> Any:
-    first, last = span(matrix, i)
-    for position in range(first, last):
-        if signed(matrix.indices[at(position)]) == j:
-            return entry(matrix, i, position)[1]
-    return 0.0
-
-
-@generic
-def dot_row(matrix: Dense | Triangle, i: int, vector: Array) -> Any:
+def dot_row(matrix: Dense, i: int, vector: Array) -> Scalar:
     """M_i · vector."""
     total = vector.dtype.type(0)
     first, last = span(matrix, i)
@@ -97,18 +71,18 @@ def dot_row(matrix: Dense | Triangle, i: int, vector: Array) -> Any:
 
 
 @dot_row.register(Sparse)
-def _sparse_dot(matrix: Sparse, i: int, vector: Array) -> Any:
+def _sparse_dot(matrix: Sparse, i: int, vector: Array) -> Scalar:
     return _dot_in_order(matrix, i, vector)
 
 
 @inline
-def _term(matrix: Sparse, position: int, vector: Array) -> Any:
+def _term(matrix: Sparse, position: int, vector: Array) -> Scalar:
     column, value = entry(matrix, 0, position)
     return value * vector[column]
 
 
 @exact
-def _dot_in_order(matrix: Sparse, i: int, vector: Array) -> Any:
+def _dot_in_order(matrix: Sparse, i: int, vector: Array) -> Scalar:
     """Free to reorder the sum, LLVM would use gathers, which are slower than scalar loads."""
     total = second = third = fourth = vector.dtype.type(0)
     first, last = span(matrix, i)
@@ -126,7 +100,7 @@ def _dot_in_order(matrix: Sparse, i: int, vector: Array) -> Any:
 
 
 @inline
-def add_row(matrix: Matrix | Triangle, i: int, factor: Any, vector: Array) -> int:
+def add_row(matrix: Matrix, i: int, factor: Scalar, vector: Array) -> int:
     """vector ← vector + factor·M_iᴴ. Returns the number of entries."""
     first, last = span(matrix, i)
     for position in range(first, last):
@@ -135,14 +109,9 @@ def add_row(matrix: Matrix | Triangle, i: int, factor: Any, vector: Array) -> in
     return last - first
 
 
-@generic
+@inline
 def stored_entries(matrix: Matrix) -> int:
     return matrix.values.size
-
-
-@stored_entries.register(Triangle)
-def _triangle_entries(matrix: Triangle) -> int:
-    return matrix.values.size // 2
 
 
 @generic

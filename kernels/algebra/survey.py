@@ -3,8 +3,8 @@
 import math
 
 from ..toolchain.compiler import Array, at, kernel, signed
-from .matrices import Matrix, Sparse, add_row, dot_row, element, entry, span, squared_norms
-from .vectors import clear, scattered
+from .matrices import Matrix, Sparse, add_row, dot_row, entry, span, squared_norms
+from .vectors import clear, scattered, square
 
 CANONICAL, UNSORTED, MALFORMED = range(3)
 
@@ -30,13 +30,8 @@ def check_structure(matrix: Sparse) -> int:
 
 
 @kernel
-def sum_squares(matrix: Matrix, of_columns: bool, out: Array) -> float:
-    """Fill in squared row or column norms, and return their sum."""
+def sum_squares(matrix: Sparse, of_columns: bool, out: Array) -> None:
     squared_norms(matrix, of_columns, out)
-    total = 0.0
-    for k in range(len(out)):
-        total += out[k]
-    return total
 
 
 @kernel
@@ -58,7 +53,7 @@ def transpose(matrix: Sparse, starts: Array, indices: Array, values: Array) -> N
 
 @kernel
 def probe_symmetry(
-    matrix: Matrix, squares: Array, diagonal: Array, probe: Array, difference: Array
+    matrix: Sparse, squares: Array, diagonal: Array, probe: Array, difference: Array
 ) -> float:
     """Fill in Re M_ii, and return max |(M − Mᴴ)v|_i / ‖M_i‖ for a scattered v in (−1, 1).
 
@@ -70,7 +65,10 @@ def probe_symmetry(
     for i in range(matrix.height):
         difference[i] += dot_row(matrix, i, probe)
         add_row(matrix, i, -probe[i], difference)
-        diagonal[i] = element(matrix, i, i).real
+        first, last = span(matrix, i)
+        for position in range(first, last):
+            column, value = entry(matrix, i, position)
+            diagonal[i] += value.real if signed(column) == i else 0.0
     worst = 0.0
     for i in range(matrix.height):
         if difference[i] != 0:
@@ -87,3 +85,71 @@ def block_grams(matrix: Matrix, members: Array, zeros: Array, out: Array) -> Non
             for row in range(members.shape[1]):
                 out[block, row, k] = dot_row(matrix, members[block, row], zeros)
             add_row(matrix, members[block, k], -1.0, zeros)
+
+
+@kernel
+def balance_columns(matrix: Sparse, inverse_rows: Array, out: Array) -> None:
+    """The operator's squared column norms, with its squared rows weighted by ``inverse_rows``."""
+    clear(out)
+    for i in range(matrix.height):
+        first, last = span(matrix, i)
+        for position in range(first, last):
+            other, value = entry(matrix, i, position)
+            row, column = (other, at(i)) if matrix.adjoint else (at(i), other)
+            out[column] += inverse_rows[row] * square(value * 1.0)
+
+
+@kernel
+def form_gram(
+    rows: Sparse, columns: Sparse, gram: Sparse, seen: Array, zeros: Array, diagonal: Array
+) -> int:
+    """Write the unsorted rows of MMᴴ, from those of M and Mᴴ. Returns the number of entries."""
+    used = gram.starts[0] = 0
+    for i in range(rows.height):
+        seen[i] = -1
+    for i in range(rows.height):
+        first, last = span(rows, i)
+        for position in range(first, last):
+            k, value = entry(rows, i, position)
+            start, stop = span(columns, signed(k))
+            for other in range(start, stop):
+                j, factor = entry(columns, 0, other)
+                zeros[j] += value * 1.0 * factor
+                gram.indices[at(used)] = j
+                used += seen[j] != i
+                seen[j] = i
+        diagonal[i] = zeros[i].real
+        for position in range(signed(gram.starts[i]), used):
+            j = at(gram.indices[at(position)])
+            gram.values[at(position)], zeros[j] = zeros[j], 0
+        gram.starts[i + 1] = used
+    return used
+
+
+@kernel
+def outline_rows(matrix: Sparse) -> tuple[int, int, int, float]:
+    """How far sorted rows reach below and above the diagonal, and the widest one's span.
+
+    The last number is the sum of their squared lengths, which is the work to form MᴴM.
+    """
+    below = above = widest = 0
+    pairs = 0.0
+    for i in range(matrix.height):
+        first, last = span(matrix, i)
+        if first < last:
+            left, right = signed(matrix.indices[at(first)]), signed(matrix.indices[at(last - 1)])
+            below, above = max(below, i - left), max(above, right - i)
+            widest, pairs = max(widest, right - left), pairs + float(last - first) ** 2
+    return below, above, widest, pairs
+
+
+@kernel
+def scatter_rows(matrix: Sparse, skew: int, shift: int, out: Array) -> None:
+    """out[i, j − skew·i + shift] ← M_ij where that lies within it: dense rows, or a band's."""
+    for i in range(matrix.height):
+        first, last = span(matrix, i)
+        for position in range(first, last):
+            column, value = entry(matrix, i, position)
+            place = signed(column) - skew * i + shift
+            if 0 <= place < out.shape[1]:
+                out[i, at(place)] = value

@@ -1,21 +1,26 @@
 """Scalar and vector arithmetic, for real and complex numbers of either precision."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ..toolchain.compiler import Array, exact, generic, inline, part
+from ..toolchain.compiler import Array, Scalar, exact, generic, inline, part
 
 
 @inline
-def square(value: Any) -> Any:
+def square(value: Scalar) -> float:
     """|value|²."""
     return value.real * value.real + value.imag * value.imag
 
 
+@inline
+def real_product(left: Scalar, right: Scalar) -> float:
+    """Re(conj(left)·right)."""
+    return left.real * right.real + left.imag * right.imag
+
+
 @generic
-def magnitude(value: Any) -> Any:
+def magnitude(value: Scalar) -> float:
     """A number whose absolute value sorts as |value| does, for the least work."""
     return square(value)
 
@@ -58,7 +63,7 @@ def inner(left: Array, right: Array) -> float:
     """Re⟨left, right⟩, summed in double precision."""
     total = 0.0
     for k in range(len(left)):
-        total += left[k].real * right[k].real + left[k].imag * right[k].imag
+        total += real_product(left[k], right[k])
     return total
 
 
@@ -75,6 +80,26 @@ def norm(vector: Array) -> float:
     return math.sqrt(total) / factor
 
 
+@part
+def weighted_norm(vector: Array, weights: Array) -> float:
+    """√(Σ w_k·|v_k|²)."""
+    total = 0.0
+    for k in range(len(weights)):
+        total += weights[k] * square(vector[k])
+    return math.sqrt(total)
+
+
+@part
+def project_out(basis: Array, vector: Array) -> None:
+    """Take the span of orthonormal rows out of a vector."""
+    for row in range(len(basis)):
+        share = vector.dtype.type(0)
+        for k in range(len(vector)):
+            share += basis[row, k].conjugate() * vector[k]
+        for k in range(len(vector)):
+            vector[k] -= share * basis[row, k]
+
+
 @exact
-def scaled(value: Any, factor: float) -> Any:
+def scaled(value: Scalar, factor: float) -> Scalar:
     return value * factor

@@ -5,12 +5,13 @@ from typing import NamedTuple
 from .. import loop
 from ..algebra.matrices import Dense, Matrix, Sparse, dot_row, entry, span
 from ..algebra.vectors import clear, norm
-from ..loop import Pace
 from ..residuals.folds import MAX_WIDTH, ROOT, Maxima, largest, refold_all, refold_touched
 from ..residuals.grams import Implicit, apply_gram, subtract_row
 from ..residuals.systems import rounding_scale, total_loss
 from ..residuals.tracked import Tracked
 from ..rules import simultaneous
+from ..stopping.judge import Records
+from ..stopping.schedule import Pace
 from ..toolchain.compiler import Array, at, generic, kernel, signed
 
 
@@ -30,16 +31,16 @@ def sums(system: Tracked, runs: Array) -> tuple[float, float]:
 
 
 @kernel
-def end_shared_leg(pace: Pace, runs: Array, loss: float, size: float, idle: bool) -> None:
+def end_shared_leg(pace: Pace, records: Records, loss: float, size: float, idle: bool) -> None:
     """Decide from the whole system's `sums`, as the serial loop does, whether a test is due."""
-    loop.end_leg(pace, runs[0], loss, size, idle)
+    loop.end_leg(pace, records.runs[0], records.schedules[0], loss, size, idle)
 
 
 @kernel
 def propose(gram: Implicit, image: Array, direction: Array, runs: Array) -> int:
     """CG up to this rank's term of Gp, left in ``gram.result``. Returns a whole sweep's flops."""
     simultaneous.next_direction(runs[0], image, direction)
-    return apply_gram(gram, direction) + 10 * len(direction)
+    return apply_gram(gram, direction, False) + 10 * len(direction)
 
 
 @kernel

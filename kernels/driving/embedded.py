@@ -1,4 +1,4 @@
-"""A whole solve in compiled code, from the two kernels that Python drives in turn."""
+"""A whole solve in compiled code: by the loop, or by refinement over an exported factor."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,19 +6,106 @@ from typing import Any, NamedTuple
 from numba import types
 from numba.extending import overload
 
-from ..loop import Engine, Exchange, iterate
-from ..state import NOT_FINITE
-from ..toolchain.compiler import Array, kernel, signed
-from .iterates import Equations, Iterates, begin
-from .review import Frame, review
+from ..algebra.cholesky import Triangles, substitute
+from ..algebra.matrices import Dense, multiply
+from ..algebra.vectors import accumulate, assign, clear, norm
+from ..loop import Corrections, Loop, iterate
+from ..state import COLUMNS, MAXITER, NOT_FINITE, ROWS, RUNNING, SOLVED, STALLED
+from ..stopping.judge import Records
+from ..stopping.refinement import has_stagnated, refinement_progress
+from ..stopping.verdict import TINY, Limits, verdict
+from ..toolchain.compiler import Array, generic, inline, kernel, signed
+from .iterates import Equations, Iterates, Norms, begin, confine
+from .review import Sketching, measure, review, set_tolerance, weigh
+
+
+class ByLoop(NamedTuple):
+    sketching: Sketching
+    norms: Norms
+    corrections: Corrections
+    loop: Loop
+
+
+class ByFactor(NamedTuple):
+    side: int
+    inverse: Dense | Triangles
+    solved: Array  # one row
+    work: Array
+    limits: Limits
+    relaxation: float
 
 
 class Handle(NamedTuple):
     equations: Equations
-    frame: Frame
     iterates: Iterates
-    exchange: Exchange
-    engine: Engine
+    records: Records
+    way: ByLoop | ByFactor
+
+
+@generic
+def _invert(inverse: Dense, way: ByFactor, vectors: Array, wanted: Array) -> None:
+    multiply(inverse, False, vectors, way.solved, wanted)
+
+
+@_invert.register(Triangles)
+def _substitute(inverse: Triangles, way: ByFactor, vectors: Array, wanted: Array) -> None:
+    substitute(inverse, vectors, way.work, way.solved)
+
+
+@inline
+def _correct(way: ByFactor, equations: Equations, iterates: Iterates, first: bool) -> None:
+    """base ← the projection's move of x. With damp, rows move the dual u in Ax + damp·u = b too."""
+    by_duals = way.side == ROWS and equations.damp != 0
+    if by_duals:
+        if first:  # the dual form holds only from a start in the row space
+            clear(iterates.duals[0])
+            assign(iterates.residuals[0], 1.0, iterates.b[0])
+        accumulate(iterates.residuals[0], -equations.damp, iterates.duals[0])
+    sketched = iterates.gradients if way.side == COLUMNS else iterates.residuals
+    _invert(way.inverse, way, sketched, iterates.wanted)
+    if way.side != ROWS:
+        assign(iterates.base[0], 1.0, way.solved[0])
+        return
+    multiply(equations.matrix, True, way.solved, iterates.base, iterates.wanted)
+    if by_duals:
+        accumulate(iterates.duals[0], way.relaxation * equations.damp, way.solved[0])
+        if first:
+            accumulate(iterates.base[0], -1 / way.relaxation, iterates.x[0])
+
+
+@generic
+def _solve(way: ByFactor, equations: Equations, iterates: Iterates, records: Records) -> None:
+    run, task, x, move = records.runs[0], records.tasks[0], iterates.x[0], iterates.base[0]
+    task.misfit = earlier = math.inf
+    while True:
+        measure(equations, iterates, records)
+        set_tolerance(task, run.iterations == 0, task.plain_residual)
+        if task.residual <= task.tolerance:
+            run.status = SOLVED
+            return
+        iterates.wanted[0], task.from_zero = True, False
+        multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
+        seen = weigh(equations, way.limits, iterates, task, 0, True)
+        _correct(way, equations, iterates, run.iterations == 0)
+        size = norm(move)
+        stagnant = size == 0 or has_stagnated(run.iterations, size, earlier, way.relaxation)
+        progress = refinement_progress(task, way.limits, size / (norm(x) + TINY), stagnant)
+        run.status = verdict(task, way.limits, seen, progress)
+        if run.status == RUNNING and run.iterations >= run.maxiter:
+            run.status = MAXITER
+        if run.status == RUNNING and (stagnant or not size * task.x_unit < math.inf):
+            run.status = STALLED
+        if run.status != RUNNING:
+            return
+        accumulate(x, way.relaxation, move)
+        confine(equations, iterates.cell, task.x_unit, x)
+        run.iterations, earlier = run.iterations + 1, size
+
+
+@_solve.register(ByLoop)
+def _iterate(way: ByLoop, equations: Equations, iterates: Iterates, records: Records) -> None:
+    while review(equations, way.sketching, way.norms, iterates, records, way.corrections):
+        iterate(way.loop, records, way.corrections, records.runs[0].maxiter, math.inf)
 
 
 def _load(our_b: Array, our_x: Array, cell: Array, b: Array, x: Array) -> bool:
@@ -69,7 +156,7 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
     status, iterations : int
         The status compares equal to a member of `Status`.
     """
-    equations, frame, iterates, exchange, engine = handle
+    equations, iterates, records, way = handle
     if len(b) != iterates.b.shape[1]:
         raise ValueError("solve_into: b must have one entry for each row of A")
     if len(x) != iterates.x.shape[1]:
@@ -77,12 +164,22 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
     if not (0 <= rtol < math.inf and maxiter >= 0):
         raise ValueError("solve_into: rtol and maxiter must be finite and non-negative")
     from_zero = _load(iterates.b[0], iterates.x[0], iterates.cell, b, x)
-    run, limit = exchange.runs[0], signed(maxiter)
-    begin(equations, iterates, exchange.runs, float(rtol), rtol < 0, 0.0, limit, from_zero)
+    run = records.runs[0]
+    patient = thorough = rtol < 0  # False, and not a literal, for which `begin` would compile again
+    begin(
+        equations,
+        iterates,
+        records,
+        float(rtol),
+        0.0,
+        patient,
+        thorough,
+        signed(maxiter),
+        from_zero,
+    )
     if run.status == NOT_FINITE:
         raise ValueError("solve_into: b or x holds a NaN or an infinity")
-    while review(equations, frame, iterates, exchange):
-        iterate(engine, exchange, limit, math.inf)
+    _solve(way, equations, iterates, records)
     for j in range(len(x)):
-        x[j] = iterates.x[0, j] * run.x_unit
+        x[j] = iterates.x[0, j] * records.tasks[0].x_unit
     return run.status, run.iterations

@@ -8,8 +8,13 @@ from typing import NamedTuple
 
 from ..algebra.matrices import Matrix
 from ..algebra.vectors import assign, clear, norm, scaled
-from ..state import NOT_FINITE, RUNNING, START, Run
-from ..toolchain.compiler import Array, by_reference, exact, kernel, part
+from ..state import NO_STALL, NOT_FINITE, RUNNING, START, Task
+from ..stopping.judge import Records
+from ..stopping.stall import forget
+from ..toolchain.compiler import Array, by_reference, exact, inline, kernel, part
+
+_EXTREME = 200  # up to 2**200 and its inverse, the squares of Aᴴr stay within range
+_RANGE = 1020  # the largest power of two that leaves a few bits to spare
 
 
 class Equations(NamedTuple):
@@ -18,6 +23,13 @@ class Equations(NamedTuple):
     damp: float
     bounds: Array  # a row of lower and one of upper bounds, in the caller's units; or empty
     kept: int  # if not 0, only this many rows count: those that fit best
+
+
+class Norms(NamedTuple):
+    """Of A, for a thorough solve; otherwise empty."""
+
+    inverse_rows: Array  # 1/‖a_i‖², or 0 for an empty row
+    balanced_columns: Array  # ‖a_j‖², with the rows scaled to unit norm
 
 
 class Iterates(NamedTuple):
@@ -58,55 +70,66 @@ def _exponent(vector: Array) -> float:
     return math.nan if not size < math.inf else math.log2(size) if size > 0 else -math.inf
 
 
+@inline
+def units_for(size: float, exponent: int) -> tuple[float, float]:
+    """Powers of two to divide b and x by, where log₂‖b‖ = size and A is divided by 2**exponent."""
+    power = math.floor(size) if _EXTREME < abs(size) < math.inf else 0
+    power = min(max(power, exponent - _RANGE, -_RANGE), exponent + _RANGE, _RANGE)
+    return 2.0**power, 2.0 ** (power - exponent)
+
+
 @part
-def _choose_units(equations: Equations, run: Run, b: Array, x: Array) -> None:
-    """Rescale extreme data by a power of two, so that no square overflows or underflows."""
+def _choose_units(equations: Equations, task: Task, b: Array, x: Array) -> bool:
+    """Rescale extreme data, so that no square overflows. Returns whether the data are finite."""
     size = _exponent(b)
-    start = -math.inf if run.from_zero else _exponent(x) + equations.exponent
+    start = -math.inf if task.from_zero else _exponent(x) + equations.exponent
     if math.isnan(size) or math.isnan(start):
-        run.status = NOT_FINITE
-        return
-    size = size if size > -math.inf else start
-    power = math.floor(size) if 200 < abs(size) < math.inf else 0
-    power = min(max(power, equations.exponent - 1020, -1020), equations.exponent + 1020, 1020)
-    run.b_unit, run.x_unit = 2.0**power, 2.0 ** (power - equations.exponent)
-    if run.b_unit != 1:
-        assign(b, 1 / run.b_unit, b)
-    if run.x_unit != 1:
-        assign(x, 1 / run.x_unit, x)
+        return False
+    task.b_unit, task.x_unit = units_for(size if size > -math.inf else start, equations.exponent)
+    if task.b_unit != 1:
+        assign(b, 1 / task.b_unit, b)
+    if task.x_unit != 1:
+        assign(x, 1 / task.x_unit, x)
+    return True
 
 
 @kernel
 def begin(
     equations: Equations,
     iterates: Iterates,
-    runs: Array,
+    records: Records,
     rtol: float,
-    patient: bool,
     atol: float,
+    patient: bool,
+    thorough: bool,
     maxiter: int,
     from_zero: bool,
 ) -> None:
     """Start a run for each row of ``iterates.b``, from that row of ``iterates.x``."""
     equations = by_reference(equations)
-    for c in range(len(runs)):
-        run, b, x = runs[c], iterates.b[c], iterates.x[c]
-        run.status, run.reason, run.index = RUNNING, START, -1
-        run.iterations, run.maxiter = 0, maxiter
-        run.step_flops = run.test_flops = 0.0
-        run.best_residual = run.best_gradient = math.inf
-        run.b_unit = run.x_unit = 1.0
-        run.from_zero = from_zero
+    for c in range(len(records.runs)):
+        run, task, schedule = records.runs[c], records.tasks[c], records.schedules[c]
+        b, x = iterates.b[c], iterates.x[c]
+        run.status, run.reason, run.index, run.maxiter = RUNNING, START, -1, maxiter
+        run.iterations = run.leg_steps = run.place = schedule.legs = schedule.earliest_test = 0
+        run.step_flops = task.test_flops = 0.0
+        run.least_curvature = math.inf
+        schedule.endless = rtol == 0 and atol == 0
+        forget(records.stalls[c])
+        task.cause, task.accepted_at, task.give_up, task.verified = NO_STALL, -1, False, True
+        task.b_unit = task.x_unit = 1.0
+        task.from_zero = from_zero
         if from_zero:
             clear(x)
-        _choose_units(equations, run, b, x)
-        run.from_zero = from_zero and equations.bounds.shape[1] == 0
-        run.rtol, run.atol, run.reference = rtol, atol / run.b_unit, norm(b)
-        run.patient, run.endless = patient, rtol == 0 and atol == 0
-        if not run.from_zero:
-            if run.reference == 0 and equations.damp != 0:
+        finite = _choose_units(equations, task, b, x)
+        task.from_zero = from_zero and equations.bounds.shape[1] == 0
+        task.rtol, task.atol, task.reference = rtol, atol / task.b_unit, norm(b)
+        task.patient, task.thorough = patient, thorough
+        if not task.from_zero:
+            if task.reference == 0 and equations.damp != 0:
                 clear(x)  # the one minimiser, which the dual form would find nothing to move to
-            confine(equations, iterates.cell, run.x_unit, x)
-            if math.isnan(_exponent(x)):
-                run.status = NOT_FINITE
+            confine(equations, iterates.cell, task.x_unit, x)
+            finite &= not math.isnan(_exponent(x))
+        if not finite:
+            run.status = NOT_FINITE
         assign(iterates.best[c], 1.0, x)

@@ -8,27 +8,38 @@ import math
 from typing import NamedTuple
 
 from ..algebra.matrices import multiply, multiply_rows, squared_norms, stored_entries
-from ..algebra.vectors import accumulate, assign, clear, norm, scattered, square
-from ..loop import Exchange
+from ..algebra.vectors import (
+    accumulate,
+    assign,
+    clear,
+    norm,
+    project_out,
+    scattered,
+    square,
+    weighted_norm,
+)
+from ..loop import Corrections
 from ..residuals.whiteners import Whitener, unwhiten, whiten, whitening_flops
-from ..state import FINAL, NO_LOSS, NOT_DUE, RUNNING, START, Run
-from ..stopping.judge import Criteria, Evidence, is_best, is_periodic, judge, open_plan
+from ..state import COLUMNS, FINAL, NO_LOSS, NOT_DUE, ROWS, RUNNING, START, Run, Task
+from ..stopping.judge import HALVED, Records, Trial, judge
+from ..stopping.schedule import Pace, is_periodic
+from ..stopping.stall import is_best, note_best
+from ..stopping.verdict import Evidence, Limits, is_solved, misfit
 from ..toolchain.compiler import Array, bits_of, by_reference, float_of, inline, kernel, part
-from .iterates import Equations, Iterates, confine
+from .iterates import Equations, Iterates, Norms, confine
 
-# What a method sketches, and how x follows from η = Wᴴy.
-ROWS = 0  # r, and x moves by Aᴴη
-COLUMNS = 1  # Aᴴr, and x moves by η
-COORDINATES = 2  # r, and x moves by η
+_MAY_PASS = 100  # a gradient over so many ε·‖A‖·(‖r‖ + ‖A‖‖x‖) fails every test
 
 
-class Frame(NamedTuple):
+class Sketching(NamedTuple):
     """How one plan sees the equations."""
 
     side: int
     whitener: Whitener
     lengths: Array  # with bounds: the loop's move for a unit move of each x_j
-    criteria: Criteria
+    null_space: Array  # orthonormal rows, which are taken out of every move of x
+    limits: Limits
+    pace: Pace
 
 
 @part
@@ -111,156 +122,216 @@ def _has_moved(run: Run) -> bool:
 
 
 @inline
-def _lift(equations: Equations, frame: Frame, iterates: Iterates, exchange: Exchange) -> None:
+def _lift(
+    equations: Equations,
+    sketching: Sketching,
+    iterates: Iterates,
+    records: Records,
+    corrections: Corrections,
+) -> None:
     """x ← base + the loop's move."""
-    runs, by_product = exchange.runs, frame.side == ROWS and not exchange.by_image
+    runs, by_product = records.runs, sketching.side == ROWS and not corrections.by_image
     for c in range(len(runs)):
         iterates.wanted[c] = _has_moved(runs[c]) and not runs[c].restart
-        if iterates.wanted[c] and not exchange.by_image:
+        if iterates.wanted[c] and not corrections.by_image:
             out = iterates.residuals[c] if by_product else iterates.x[c]
-            unwhiten(frame.whitener, exchange.moves[c], out)
+            unwhiten(sketching.whitener, corrections.moves[c], out)
     if by_product:
         multiply(equations.matrix, True, iterates.residuals, iterates.x, iterates.wanted)
     for c in range(len(runs)):
         if iterates.wanted[c]:
             x, base = iterates.x[c], iterates.base[c]
-            move = exchange.moves[c] if exchange.by_image else x
+            move = corrections.moves[c] if corrections.by_image else x
+            project_out(sketching.null_space, move)
             for j in range(len(x)):
                 x[j] = base[j] + move[j]
-            confine(equations, iterates.cell, runs[c].x_unit, x)
+            confine(equations, iterates.cell, records.tasks[c].x_unit, x)
             if by_product and equations.damp != 0:
                 assign(iterates.duals[c], 1.0, iterates.base_duals[c])
                 accumulate(iterates.duals[c], equations.damp, iterates.residuals[c])
 
 
 @inline
-def _measure(equations: Equations, iterates: Iterates, exchange: Exchange) -> None:
+def measure(equations: Equations, iterates: Iterates, records: Records) -> None:
     """r ← b − Ax, and its norms."""
-    runs = exchange.runs
+    runs, tasks = records.runs, records.tasks
     for c in range(len(runs)):
-        iterates.wanted[c] = runs[c].status == RUNNING and not runs[c].from_zero
+        iterates.wanted[c] = runs[c].status == RUNNING and not tasks[c].from_zero
     multiply(equations.matrix, False, iterates.x, iterates.residuals, iterates.wanted)
     for c in range(len(runs)):
-        run, b, residual = runs[c], iterates.b[c], iterates.residuals[c]
-        if run.status != RUNNING:
+        task, b, residual = tasks[c], iterates.b[c], iterates.residuals[c]
+        if runs[c].status != RUNNING:
             continue
         for i in range(len(b)):
-            residual[i] = b[i] if run.from_zero else b[i] - residual[i]
-        run.residual = run.plain_residual = norm(residual)
+            residual[i] = b[i] if task.from_zero else b[i] - residual[i]
+        task.residual = task.plain_residual = norm(residual)
         if equations.damp != 0:
-            run.residual = math.hypot(run.residual, equations.damp * norm(iterates.x[c]))
+            task.residual = math.hypot(task.residual, equations.damp * norm(iterates.x[c]))
 
 
 @inline
-def _weigh(
-    equations: Equations, frame: Frame, iterates: Iterates, exchange: Exchange, c: int
+def set_tolerance(task: Task, starting: bool, start_residual: float) -> None:
+    if starting:
+        task.start_residual = start_residual
+    if task.reference == 0:
+        task.reference = task.start_residual
+    task.tolerance = max(task.rtol * task.reference, task.atol)
+
+
+@inline
+def _measure_misfit(norms: Norms, iterates: Iterates, task: Task, c: int, starting: bool) -> None:
+    """For a thorough solve that has met its tolerance: how far r is above rounding level."""
+    x, met = iterates.x[c], task.thorough and task.residual <= task.tolerance
+    if len(norms.inverse_rows) and (met or starting):
+        task.row_residual = weighted_norm(iterates.residuals[c], norms.inverse_rows)
+        if starting:
+            reference = weighted_norm(iterates.b[c], norms.inverse_rows)
+            task.row_reference = reference if reference > 0 else task.row_residual
+    task.misfit = math.inf
+    if met:
+        weight = weighted_norm(x, iterates.column_squares)
+        row_weight = weighted_norm(x, norms.balanced_columns)
+        task.misfit = misfit(
+            task.residual, weight, task.reference, task.row_residual, row_weight, task.row_reference
+        )
+
+
+@inline
+def weigh(
+    equations: Equations, limits: Limits, iterates: Iterates, task: Task, c: int, wanted: bool
 ) -> Evidence:
-    """Sketch the residual for a restart, and gather what the judge needs."""
-    run, target, criteria = exchange.runs[c], exchange.targets[c], frame.criteria
-    x, residual, gradient = iterates.x[c], iterates.residuals[c], iterates.gradients[c]
+    """What the verdict needs. If ``wanted``, ``iterates.gradients[c]`` comes in as Aᴴr."""
+    x, gradient = iterates.x[c], iterates.gradients[c]
     slope, unitless, weight = math.inf, math.inf, 0.0
-    if iterates.wanted[c]:
+    if wanted:
         accumulate(gradient, -(equations.damp**2), x)
         slope = norm(gradient)
         # Column norms cost a pass, and matter only where the gradient may pass a test.
-        generous = criteria.frobenius * (run.residual + criteria.frobenius * norm(x))
-        if equations.bounds.shape[1] or slope <= max(100 * criteria.epsilon, run.rtol) * generous:
+        generous = limits.frobenius * (task.residual + limits.frobenius * norm(x))
+        may_pass = slope <= max(_MAY_PASS * limits.epsilon, task.rtol) * generous
+        if equations.bounds.shape[1] or may_pass:
             squares = iterates.column_squares
             _column_squares(equations, squares)
             projected, unitless, weight = _gradient_norms(
-                equations, run.x_unit, x, gradient, squares
+                equations, task.x_unit, x, gradient, squares
             )
             slope = projected if equations.bounds.shape[1] else slope
-    if frame.side == ROWS and equations.damp != 0:
-        if run.reason == START:  # the dual form holds only from a start in the row space
+    return Evidence(task.residual, task.misfit, slope, unitless, weight)
+
+
+@inline
+def _sketch_residual(
+    equations: Equations,
+    sketching: Sketching,
+    iterates: Iterates,
+    corrections: Corrections,
+    c: int,
+    starting: bool,
+    x_unit: float,
+) -> float:
+    """Write the loop's target and limits for a restart. Returns their level."""
+    x, residual, target = iterates.x[c], iterates.residuals[c], corrections.targets[c]
+    if sketching.side == ROWS and equations.damp != 0:
+        if starting:  # the dual form holds only from a start in the row space
             clear(iterates.duals[c])
             assign(residual, 1.0, iterates.b[c])
         accumulate(residual, -equations.damp, iterates.duals[c])
-    whiten(frame.whitener, gradient if frame.side == COLUMNS else residual, target)
+    by_columns = sketching.side == COLUMNS
+    whiten(sketching.whitener, iterates.gradients[c] if by_columns else residual, target)
     level = norm(target)
     if equations.kept:
         cut = _order_statistic(residual, equations.kept)
-        level = _trimmed_norm(target, residual, cut, exchange.moves[c])
+        level = _trimmed_norm(target, residual, cut, corrections.moves[c])
     if equations.bounds.shape[1]:
-        limits = exchange.limits[c]
-        clipped = _set_limits(equations.bounds, frame.lengths, run.x_unit, x, target, limits)
-        level = clipped if frame.side == COLUMNS else level
-
-    moved = 0.0
-    if is_periodic(run):
-        accumulate(iterates.earlier[c], -1.0, x)
-        moved = norm(iterates.earlier[c])
-    if is_periodic(run) or run.reason == START:
-        assign(iterates.earlier[c], 1.0, x)
-    return Evidence(run.residual, slope, unitless, level, weight, moved)
+        limits = corrections.limits[c]
+        clipped = _set_limits(equations.bounds, sketching.lengths, x_unit, x, target, limits)
+        level = clipped if by_columns else level
+    return level
 
 
 @inline
 def _conclude(
-    equations: Equations, frame: Frame, iterates: Iterates, exchange: Exchange, c: int
+    equations: Equations,
+    sketching: Sketching,
+    iterates: Iterates,
+    records: Records,
+    corrections: Corrections,
+    c: int,
 ) -> None:
-    run, x = exchange.runs[c], iterates.x[c]
-    starting = run.reason == START
-    if starting:
-        open_plan(run)
-    seen = Evidence(run.residual, math.inf, math.inf, 0.0, 0.0, 0.0)
-    if not run.residual <= run.tolerance:
-        seen = _weigh(equations, frame, iterates, exchange, c)
-    best = is_best(run, seen.residual, seen.gradient)
-    judge(run, frame.criteria, seen)
+    run, task, x = records.runs[c], records.tasks[c], iterates.x[c]
+    schedule, stall, starting = records.schedules[c], records.stalls[c], run.reason == START
+    seen = weigh(equations, sketching.limits, iterates, task, c, iterates.wanted[c])
+    level = moved = 0.0
+    if not is_solved(task, sketching.limits, seen):
+        level = _sketch_residual(
+            equations, sketching, iterates, corrections, c, starting, task.x_unit
+        )
+        if is_periodic(schedule, run):
+            accumulate(iterates.earlier[c], -1.0, x)
+            moved = norm(iterates.earlier[c])
+        if is_periodic(schedule, run) or starting:
+            assign(iterates.earlier[c], 1.0, x)
+    best = is_best(stall, seen)
+    judge(Trial(run, task, schedule, stall, seen, level, moved), sketching.limits, sketching.pace)
     if best:
-        run.best_residual, run.best_gradient = seen.residual, seen.gradient
+        note_best(stall, seen)
         assign(iterates.best[c], 1.0, x)
-    run.from_zero = False
+    task.from_zero = False
     if run.status == RUNNING and run.reason == FINAL:
-        if run.cause != NO_LOSS:
+        if task.cause != NO_LOSS:
             assign(x, 1.0, iterates.best[c])
     elif run.status == RUNNING and run.restart:
         assign(iterates.base[c], 1.0, x)
-        if frame.side == ROWS and equations.damp != 0:
+        if sketching.side == ROWS and equations.damp != 0:
             assign(iterates.base_duals[c], 1.0, iterates.duals[c])
             if starting:
                 clear(iterates.base[c])
 
 
 @kernel
-def review(equations: Equations, frame: Frame, iterates: Iterates, exchange: Exchange) -> bool:
+def review(
+    equations: Equations,
+    sketching: Sketching,
+    norms: Norms,
+    iterates: Iterates,
+    records: Records,
+    corrections: Corrections,
+) -> bool:
     """Bring x and ‖r‖ up to date, and judge each run that is due. Returns whether any goes on."""
-    equations, frame = by_reference(equations), by_reference(frame)
-    iterates, exchange = by_reference(iterates), by_reference(exchange)
-    runs, product = exchange.runs, 2.0 * stored_entries(equations.matrix)
-    _lift(equations, frame, iterates, exchange)
-    _measure(equations, iterates, exchange)
+    equations, sketching = by_reference(equations), by_reference(sketching)
+    iterates, corrections = by_reference(iterates), by_reference(corrections)
+    runs, product = records.runs, 2.0 * stored_entries(equations.matrix)
+    records = by_reference(records)
+    _lift(equations, sketching, iterates, records, corrections)
+    measure(equations, iterates, records)
     for c in range(len(runs)):
-        run, residual = runs[c], iterates.residuals[c]
+        run, task, residual = runs[c], records.tasks[c], iterates.residuals[c]
         iterates.wanted[c] = False
         if run.status != RUNNING or run.reason == NOT_DUE:
             continue
-        cut = 0.0
+        cut, scratch, starting = 0.0, corrections.moves[c], run.reason == START
         if equations.kept:
             cut = _order_statistic(residual, equations.kept)
-            run.residual = _trimmed_norm(residual, residual, cut, exchange.moves[c])
-            run.reference = _trimmed_norm(iterates.b[c], residual, cut, exchange.moves[c])
-        if run.reason == START and run.iterations == 0:
-            run.start_residual = run.plain_residual if not equations.kept else run.residual
-        if run.reference == 0:
-            run.reference = run.start_residual
-        run.tolerance = max(run.rtol * run.reference, run.atol)
-        if equations.kept and run.residual <= run.tolerance:
-            cut = max(cut, run.tolerance)
-            if not _determines_x(equations, iterates, c, cut, exchange.moves[c]):
-                run.tolerance = -1.0
+            task.residual = _trimmed_norm(residual, residual, cut, scratch)
+            task.reference = _trimmed_norm(iterates.b[c], residual, cut, scratch)
+        set_tolerance(task, starting, task.residual if equations.kept else task.plain_residual)
+        if equations.kept and task.residual <= task.tolerance:
+            cut = max(cut, task.tolerance)
+            if not _determines_x(equations, iterates, c, cut, scratch):
+                task.tolerance = -1.0
+        _measure_misfit(norms, iterates, task, c, starting)
         # A row method needs the gradient only once ‖r‖ has stopped falling.
-        slow = run.reason != START and not run.residual <= 0.5 * run.best_residual
-        needed = frame.side == COLUMNS or equations.damp != 0 or (slow and not equations.kept)
-        iterates.wanted[c] = needed and not run.residual <= run.tolerance
-        lifted = _has_moved(run) and frame.side == ROWS and not exchange.by_image
-        products = int(lifted) + int(not run.from_zero) + int(iterates.wanted[c])
-        run.test_flops += products * product + 2 * whitening_flops(frame.whitener)
+        slow = not starting and not task.residual <= HALVED * records.stalls[c].best_residual
+        needed = sketching.side == COLUMNS or equations.damp != 0 or (slow and not equations.kept)
+        seen = Evidence(task.residual, task.misfit, math.inf, math.inf, 0.0)
+        iterates.wanted[c] = needed and not is_solved(task, sketching.limits, seen)
+        lifted = _has_moved(run) and sketching.side == ROWS and not corrections.by_image
+        products = int(lifted) + int(not task.from_zero) + int(iterates.wanted[c])
+        task.test_flops += products * product + 2 * whitening_flops(sketching.whitener)
     multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
     going = False
     for c in range(len(runs)):
         if runs[c].status == RUNNING and runs[c].reason != NOT_DUE:
-            _conclude(equations, frame, iterates, exchange, c)
+            _conclude(equations, sketching, iterates, records, corrections, c)
         going |= runs[c].status == RUNNING
     return going

@@ -5,7 +5,7 @@ root. A dense update refolds a few wide leaves as it goes. A sparse one refolds 
 leaves that it touched, and their ancestors. Losses come from any source with a ``loss``.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..toolchain.compiler import Array, at, bits_of, float_of, generic, inline
 
@@ -52,16 +52,17 @@ class MaximaAndMean(NamedTuple):
 
 
 Fold = Maxima | Sums | MaximaAndMean
+Losses = object  # anything that registers a ``loss``
 
 
 @generic
-def loss(source: Any, i: int) -> Any:
+def loss(source: Losses, i: int) -> float:
     """f_i. Each source of losses registers its own."""
     raise NotImplementedError
 
 
 @generic
-def rank(source: Any, i: int) -> Any:
+def rank(source: Losses, i: int) -> float:
     """A number whose absolute value sorts as f_i does. A source may know a cheaper one."""
     return loss(source, i)
 
@@ -84,7 +85,7 @@ def key_ceiling(key: int) -> float:
 
 
 @generic
-def fold_leaf(fold: Maxima, source: Any, node: int) -> None:
+def fold_leaf(fold: Maxima, source: Losses, node: int) -> None:
     first, last = leaf_range(fold.tree, node)
     best = 0
     for k in range(last - first):
@@ -93,7 +94,7 @@ def fold_leaf(fold: Maxima, source: Any, node: int) -> None:
 
 
 @fold_leaf.register(Sums)
-def _sum_leaf(fold: Sums, source: Any, node: int) -> None:
+def _sum_leaf(fold: Sums, source: Losses, node: int) -> None:
     first, last = leaf_range(fold.tree, node)
     total = 0.0
     for i in range(first, last):
@@ -102,7 +103,7 @@ def _sum_leaf(fold: Sums, source: Any, node: int) -> None:
 
 
 @fold_leaf.register(MaximaAndMean)
-def _maximum_and_mean_leaf(fold: MaximaAndMean, source: Any, node: int) -> None:
+def _maximum_and_mean_leaf(fold: MaximaAndMean, source: Losses, node: int) -> None:
     first, last = leaf_range(fold.tree, node)
     best, total = 0, 0.0
     for k in range(last - first):
@@ -146,7 +147,7 @@ def _maximum_and_mean_node(fold: MaximaAndMean, node: int) -> None:
 
 
 @generic
-def refold_all(fold: Fold, source: Any, count: int) -> None:
+def refold_all(fold: Fold, source: Losses, count: int) -> None:
     """Read each of the ``count`` losses once, and rebuild the tree."""
     first, nodes = fold.tree.first_leaf, fold.tree.leaves
     for node in range(first, first + nodes):
@@ -158,7 +159,7 @@ def refold_all(fold: Fold, source: Any, count: int) -> None:
 
 
 @refold_all.register(type(None))
-def _read_all(fold: None, source: Any, count: int) -> None:
+def _read_all(fold: None, source: Losses, count: int) -> None:
     for i in range(count):
         loss(source, i)
 
@@ -183,7 +184,7 @@ def _touch_nothing(fold: None, i: int, length: int) -> int:
 
 
 @generic
-def refold_touched(fold: Fold, source: Any, length: int) -> None:
+def refold_touched(fold: Fold, source: Losses, length: int) -> None:
     """Refold the touched leaves and then their ancestors, each once."""
     tree, done = fold.tree, 0
     while done < length:
@@ -199,7 +200,7 @@ def refold_touched(fold: Fold, source: Any, length: int) -> None:
 
 
 @refold_touched.register(type(None))
-def _refold_nothing(fold: None, source: Any, length: int) -> None:
+def _refold_nothing(fold: None, source: Losses, length: int) -> None:
     pass
 
 
@@ -226,7 +227,7 @@ def _weight(source: Weights, i: int) -> float:
 
 
 @inline
-def search(source: Any, first: int, last: int, mass: float) -> tuple[int, float]:
+def search(source: Losses, first: int, last: int, mass: float) -> tuple[int, float]:
     """Sequential search: the index at which the running sum passes ``mass``, and what is left.
 
     Runs of 8 are passed over by their sums. The index has a positive weight, even where
@@ -257,7 +258,7 @@ def search(source: Any, first: int, last: int, mass: float) -> tuple[int, float]
 
 
 @inline
-def sample(fold: Sums, source: Any, draw: float) -> int:
+def sample(fold: Sums, source: Losses, draw: float) -> int:
     """The index that a uniform draw selects, with probability ∝ its loss; −1 if all are zero."""
     if not fold.sums[ROOT] > 0:
         return -1

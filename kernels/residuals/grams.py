@@ -1,6 +1,6 @@
-"""The forms of the Gram matrix G: ``Dense``, ``Sparse``, two that make rows on demand, and I."""
+"""The forms of the Gram matrix G: ``Dense``, ``Sparse``, and two that make rows on demand."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..algebra.matrices import (
     Dense,
@@ -14,10 +14,10 @@ from ..algebra.matrices import (
     stored_entries,
 )
 from ..algebra.vectors import accumulate, clear
-from ..toolchain.compiler import Array, at, generic, inline, signed
-from .folds import loss, rank, refold_all, refold_touched, touch
+from ..toolchain.compiler import Array, Scalar, at, generic, inline, signed
+from .folds import Fold, loss, rank, refold_all, refold_touched, touch
 from .layouts import Box, Groups, Singles, extent, owner
-from .systems import System
+from .systems import TrackingSystem
 from .whiteners import Whitener, unwhiten, whiten, whitening_flops
 
 
@@ -41,24 +41,19 @@ class Implicit(NamedTuple):
     result: Array
 
 
-class Identity(NamedTuple):
-    """G = I: there is one sketch."""
-
-    size: int
-
-
-Gram = Dense | Sparse | Product | Implicit | Identity
+Gram = Dense | Sparse | Product | Implicit
 
 
 @inline
-def apply_gram(gram: Implicit, vector: Array) -> int:
+def apply_gram(gram: Implicit, vector: Array, mostly_zero: bool) -> int:
     """gram.result ← G·vector. Returns the flops."""
     matrix, source, product = gram.matrix, gram.unwhitened, gram.product
     unwhiten(gram.whitener, vector, source)
     if gram.hermitian:
-        # Its own adjoint: the product that skips zeros serves, and a dense step stays O(n).
-        clear(product)
-        multiply_rows(matrix, True, 0, matrix.height, source, product)
+        # Its own adjoint: the product that skips zeros serves too, and a dense step stays O(n).
+        if mostly_zero:
+            clear(product)
+        multiply_rows(matrix, mostly_zero, 0, matrix.height, source, product)
     elif matrix.adjoint:
         # MMᴴ = Σ sᴴs over the stored rows s, so each is read once.
         clear(product)
@@ -78,9 +73,9 @@ def apply_gram(gram: Implicit, vector: Array) -> int:
 class _Updating(NamedTuple):
     """A source that subtracts a column of G from each residual as its loss is read."""
 
-    system: System
+    system: TrackingSystem
     row: int
-    step: Any
+    step: Scalar
 
 
 @inline
@@ -90,24 +85,24 @@ def _update(source: _Updating, i: int) -> None:
 
 
 @loss.register(_Updating)
-def _updated_loss(source: _Updating, i: int) -> Any:
+def _updated_loss(source: _Updating, i: int) -> float:
     _update(source, i)
     return loss(source.system, i)
 
 
 @rank.register(_Updating)
-def _updated_rank(source: _Updating, i: int) -> Any:
+def _updated_rank(source: _Updating, i: int) -> float:
     _update(source, i)
     return rank(source.system, i)
 
 
 @generic
-def _spread_dense(layout: Singles | Box, system: System, fold: Any, i: int) -> None:
+def _spread_dense(layout: Singles | Box, system: TrackingSystem, fold: Fold | None, i: int) -> None:
     refold_all(fold, _Updating(system, i, system.steps[0]), layout.sketches)
 
 
 @_spread_dense.register(Groups)
-def _spread_dense_block(layout: Groups, system: System, fold: Any, i: int) -> None:
+def _spread_dense_block(layout: Groups, system: TrackingSystem, fold: Fold | None, i: int) -> None:
     first, last = extent(layout, i)
     for k in range(last - 1, first - 1, -1):  # each step to the place of its row
         system.steps[at(k)] = -system.steps[at(k - first)]
@@ -116,7 +111,7 @@ def _spread_dense_block(layout: Groups, system: System, fold: Any, i: int) -> No
 
 
 @generic
-def spread(gram: Dense, system: System, fold: Any, i: int) -> tuple[int, int]:
+def spread(gram: Dense, system: TrackingSystem, fold: Fold | None, i: int) -> tuple[int, int]:
     """The auxiliary update R ← R − G_{:,i}·steps, and the fold with it.
 
     Returns its flops, and the number of residuals that it changed.
@@ -128,7 +123,7 @@ def spread(gram: Dense, system: System, fold: Any, i: int) -> tuple[int, int]:
 
 @inline
 def subtract_row(
-    matrix: Sparse, row: int, factor: Any, system: System, fold: Any, queued: int
+    matrix: Sparse, row: int, factor: Scalar, system: TrackingSystem, fold: Fold | None, queued: int
 ) -> tuple[int, int]:
     first, last = span(matrix, row)
     for position in range(first, last):
@@ -139,7 +134,9 @@ def subtract_row(
 
 
 @spread.register(Sparse)
-def _spread_sparse(gram: Sparse, system: System, fold: Any, i: int) -> tuple[int, int]:
+def _spread_sparse(
+    gram: Sparse, system: TrackingSystem, fold: Fold | None, i: int
+) -> tuple[int, int]:
     first, last = extent(system.layout, i)
     entries = queued = 0
     for k in range(first, last):
@@ -150,7 +147,9 @@ def _spread_sparse(gram: Sparse, system: System, fold: Any, i: int) -> tuple[int
 
 
 @spread.register(Product)
-def _spread_product(gram: Product, system: System, fold: Any, i: int) -> tuple[int, int]:
+def _spread_product(
+    gram: Product, system: TrackingSystem, fold: Fold | None, i: int
+) -> tuple[int, int]:
     first, last = extent(system.layout, i)
     entries = queued = 0
     for k in range(first, last):
@@ -164,20 +163,15 @@ def _spread_product(gram: Product, system: System, fold: Any, i: int) -> tuple[i
     return 2 * entries, min(entries, gram.rows.height)
 
 
-@spread.register(Identity)
-def _spread_nothing(gram: Identity, system: System, fold: Any, i: int) -> tuple[int, int]:
-    accumulate(system.image, -1.0, system.steps)
-    refold_all(fold, system, 1)
-    return 2 * gram.size, gram.size
-
-
 @spread.register(Implicit)
-def _spread_implicit(gram: Implicit, system: System, fold: Any, i: int) -> tuple[int, int]:
+def _spread_implicit(
+    gram: Implicit, system: TrackingSystem, fold: Fold | None, i: int
+) -> tuple[int, int]:
     first, last = extent(system.layout, i)
     clear(gram.result)
     for k in range(first, last):
         gram.result[at(k)] = system.steps[at(k - first)]
-    flops = apply_gram(gram, gram.result)
+    flops = apply_gram(gram, gram.result, True)
     accumulate(system.image, -1.0, gram.result)
     refold_all(fold, system, system.layout.sketches)
     return flops, len(system.image)

@@ -1,10 +1,10 @@
 """How sketched residuals R form sketches, and what a step on one may do to the coefficients y."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..algebra.vectors import magnitude, square
-from ..toolchain.compiler import Array, at, generic, inline
+from ..toolchain.compiler import Array, Scalar, at, generic, inline
 
 
 class Singles(NamedTuple):
@@ -58,7 +58,7 @@ def clipped(box: Box, k: int, value: float) -> float:
 
 
 @generic
-def allowed(layout: Singles | Groups, coefficients: Array, k: int, step: Any) -> Any:
+def allowed(layout: Singles | Groups, coefficients: Array, k: int, step: Scalar) -> Scalar:
     """The part of a step on coefficient k that may be taken."""
     return step
 
@@ -70,7 +70,7 @@ def _allowed_in_box(box: Box, coefficients: Array, k: int, step: float) -> float
 
 
 @generic
-def take(layout: Singles | Groups, coefficients: Array, k: int, step: Any) -> Any:
+def take(layout: Singles | Groups, coefficients: Array, k: int, step: Scalar) -> Scalar:
     """Add the allowed part of a step to coefficient k, and return that part."""
     coefficients[at(k)] += step
     return step
@@ -87,7 +87,7 @@ def _take_in_box(box: Box, coefficients: Array, k: int, step: float) -> float:
 
 
 @generic
-def sketched_loss(layout: Singles | Box, residuals: Array, coefficients: Array, i: int) -> Any:
+def sketched_loss(layout: Singles | Box, residuals: Array, coefficients: Array, i: int) -> float:
     """f_i = ‖R_i‖², the squared length of the step on sketch i."""
     return square(allowed(layout, coefficients, i, residuals[at(i)]))
 
@@ -101,12 +101,12 @@ def _group_loss(layout: Groups, residuals: Array, coefficients: Array, i: int) -
 
 
 @generic
-def sketched_rank(layout: Layout, residuals: Array, coefficients: Array, i: int) -> Any:
+def sketched_rank(layout: Layout, residuals: Array, coefficients: Array, i: int) -> float:
     return sketched_loss(layout, residuals, coefficients, i)
 
 
 @sketched_rank.register(Singles)
-def _single_rank(layout: Singles, residuals: Array, coefficients: Array, i: int) -> Any:
+def _single_rank(layout: Singles, residuals: Array, coefficients: Array, i: int) -> float:
     return magnitude(residuals[at(i)])
 
 

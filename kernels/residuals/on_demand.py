@@ -1,11 +1,11 @@
 """The system with no Gram matrix: a loss or a step costs one sketch's non-zeros."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..algebra.matrices import Matrix, add_row, dot_row, entry, span
 from ..algebra.vectors import assign, clear, inner
 from ..state import Run
-from ..toolchain.compiler import Array, at, generic, inline, signed
+from ..toolchain.compiler import Array, Scalar, at, generic, inline, signed
 from .folds import loss
 from .layouts import Box, Layout, clipped, extent, mark_bounds, set_bounds, sketched_loss, take
 from .systems import energy_product, export, project, reset, rounding_scale, total_loss
@@ -26,7 +26,7 @@ class OnDemand(NamedTuple):
 
 
 @inline
-def _dot(system: OnDemand, row: int) -> Any:
+def _dot(system: OnDemand, row: int) -> Scalar:
     total = dot_row(system.rows, row, system.image)
     if system.damp != 0:
         total += system.damp * system.image[at(system.rows.width + row)]
@@ -47,7 +47,7 @@ def _clip_row(fence: Box, system: OnDemand, row: int) -> None:
 
 
 @inline
-def _add(system: OnDemand, row: int, factor: Any) -> int:
+def _add(system: OnDemand, row: int, factor: Scalar) -> int:
     entries = add_row(system.rows, row, system.image.dtype.type(factor), system.image)
     if system.damp != 0:
         system.image[at(system.rows.width + row)] += system.damp * factor
@@ -99,7 +99,7 @@ def _write_block(blocks: Blocks, system: OnDemand, i: int, relaxation: float) ->
 
 
 @loss.register(OnDemand)
-def _loss(system: OnDemand, i: int) -> Any:
+def _loss(system: OnDemand, i: int) -> float:
     _read(system.whitener, system, i)
     return sketched_loss(system.layout, system.residuals, system.coefficients, i)
 

@@ -7,22 +7,40 @@ computes the R_i that it is asked for. Both have ``coefficients`` (y) and an ``i
 M̃ᴴy), which moves linearly with them, and both register ``folds.loss``.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 from ..state import Run
 from ..toolchain.compiler import Array, generic
+from .folds import Fold
+from .layouts import Layout
 
-System = Any
+
+class System(Protocol):
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def coefficients(self) -> Array: ...
+    @property
+    def image(self) -> Array: ...
+    @property
+    def steps(self) -> Array:
+        """Those of the sketch being applied."""
+
+
+class TrackingSystem(System, Protocol):
+    @property
+    def gram(self) -> Any:
+        """A form of G. Which one is known only to the implementation that it selects."""
 
 
 @generic
-def reset(system: System, fold: Any, target: Array, limits: Array, factor: float) -> None:
+def reset(system: System, fold: Fold | None, target: Array, limits: Array, factor: float) -> None:
     """Begin at y = 0, with R⁰ = factor·target."""
     raise NotImplementedError
 
 
 @generic
-def project(system: System, fold: Any, i: int, relaxation: float) -> tuple[float, int]:
+def project(system: System, fold: Fold | None, i: int, relaxation: float) -> tuple[float, int]:
     """Step on sketch i and bring the fold up to date. Returns f_i and the flops."""
     raise NotImplementedError
 
@@ -40,7 +58,7 @@ def rounding_scale(system: System) -> float:
 
 
 @generic
-def refresh(system: System, fold: Any) -> None:
+def refresh(system: System, fold: Fold | None) -> None:
     """Bring the fold up to date after the whole image has changed."""
 
 

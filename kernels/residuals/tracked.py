@@ -1,11 +1,11 @@
 """The system that keeps every sketched residual, by the paper's auxiliary update."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..algebra.vectors import assign, clear, inner
 from ..state import Run
 from ..toolchain.compiler import Array, at
-from .folds import loss, rank, refold_all
+from .folds import Fold, loss, rank, refold_all
 from .grams import Gram, spread
 from .layouts import Layout, extent, mark_bounds, set_bounds, sketched_loss, sketched_rank, take
 from .systems import (
@@ -30,17 +30,17 @@ class Tracked(NamedTuple):
 
 
 @loss.register(Tracked)
-def _loss(system: Tracked, i: int) -> Any:
+def _loss(system: Tracked, i: int) -> float:
     return sketched_loss(system.layout, system.image, system.coefficients, i)
 
 
 @rank.register(Tracked)
-def _rank(system: Tracked, i: int) -> Any:
+def _rank(system: Tracked, i: int) -> float:
     return sketched_rank(system.layout, system.image, system.coefficients, i)
 
 
 @reset.register(Tracked)
-def _reset(system: Tracked, fold: Any, target: Array, limits: Array, factor: float) -> None:
+def _reset(system: Tracked, fold: Fold | None, target: Array, limits: Array, factor: float) -> None:
     clear(system.coefficients)
     assign(system.image, factor, target)
     set_bounds(system.layout, limits, factor)
@@ -48,12 +48,12 @@ def _reset(system: Tracked, fold: Any, target: Array, limits: Array, factor: flo
 
 
 @refresh.register(Tracked)
-def _refresh(system: Tracked, fold: Any) -> None:
+def _refresh(system: Tracked, fold: Fold | None) -> None:
     refold_all(fold, system, system.layout.sketches)
 
 
 @project.register(Tracked)
-def _project(system: Tracked, fold: Any, i: int, relaxation: float) -> tuple[float, float]:
+def _project(system: Tracked, fold: Fold | None, i: int, relaxation: float) -> tuple[float, float]:
     taken = loss(system, i)
     first, last = extent(system.layout, i)
     for k in range(first, last):

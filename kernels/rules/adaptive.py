@@ -1,7 +1,8 @@
 """By the user's own weights: the paper's general adaptive algorithm."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ..algebra.sampling import uniform
 from ..algebra.vectors import clear
@@ -14,7 +15,7 @@ from ..toolchain.compiler import Array
 
 class AdaptiveRule(NamedTuple):
     fold: None
-    weigh: Any
+    weigh: Callable[[Array, Array], object]
     losses: Array
     weights: Array
 

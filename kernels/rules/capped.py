@@ -1,6 +1,6 @@
 """In proportion to the loss, among losses of at least θ·max f + (1 − θ)·E_p f."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..algebra.sampling import uniform
 from ..loop import pick
@@ -32,7 +32,7 @@ class _Above(NamedTuple):
 
 
 @loss.register(_Above)
-def _loss_above(source: _Above, i: int) -> Any:
+def _loss_above(source: _Above, i: int) -> float:
     value = loss(source.system, i)
     return value if value >= source.threshold else 0.0
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from ..algebra.sampling import uniform_index
-from ..loop import pick, remaining_loss
+from ..loop import measure_leg, pick
 from ..residuals.folds import loss
-from ..residuals.systems import System
+from ..residuals.systems import System, rounding_scale
 from ..state import Run
 from ..toolchain.compiler import Array, at
 
@@ -30,6 +30,6 @@ def _pick(rule: QuantileRule, system: System, run: Run) -> int:
             return i
 
 
-@remaining_loss.register(QuantileRule)
-def _loss_without_outliers(rule: QuantileRule, system: System, run: Run) -> float:
-    return run.leg_loss * rule.rank / max(run.leg_steps, 1)
+@measure_leg.register(QuantileRule)
+def _loss_without_outliers(rule: QuantileRule, system: System, run: Run) -> tuple[float, float]:
+    return run.leg_loss * rule.rank / max(run.leg_steps, 1), rounding_scale(system)

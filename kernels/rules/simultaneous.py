@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ..algebra.vectors import accumulate, clear, inner
-from ..loop import sweep
+from ..algebra.vectors import accumulate, clear, inner, real_product, square
+from ..loop import measure_leg, sweep
 from ..residuals.grams import apply_gram
 from ..residuals.layouts import take
-from ..residuals.systems import System
+from ..residuals.systems import TrackingSystem, rounding_scale, total_loss
 from ..state import Run
 from ..toolchain.compiler import Array, inline
 
@@ -21,13 +21,13 @@ class SimultaneousRule(NamedTuple):
 @inline
 def next_direction(run: Run, residuals: Array, direction: Array) -> None:
     """p ← R + βp, with β = ‖R‖²/‖R_old‖²."""
-    energy = inner(residuals, residuals)
+    if run.energy < 0:
+        run.energy = inner(residuals, residuals)
     if run.directions == 0:
         clear(direction)
-    momentum = direction.dtype.type(energy / run.energy if run.directions else 0.0)
+    momentum = direction.dtype.type(run.energy / run.earlier_energy if run.directions else 0.0)
     for k in range(len(direction)):
         direction[k] = residuals[k] + momentum * direction[k]
-    run.energy = energy
     run.directions += 1
 
 
@@ -35,17 +35,27 @@ def next_direction(run: Run, residuals: Array, direction: Array) -> None:
 def descend(
     run: Run, y: Array, residuals: Array, direction: Array, change: Array, flat: float
 ) -> None:
-    """Go to the minimum along p, given ``change`` = Gp."""
-    curvature = inner(direction, change)
-    run.broken = not curvature > (flat * inner(direction, direction) if flat else 0.0)
-    if not run.broken:
-        accumulate(y, run.energy / curvature, direction)
-        accumulate(residuals, -run.energy / curvature, change)
+    """Go to the minimum along p, given ``change`` = Gp. Each pass takes its own sums."""
+    curvature = squared_length = 0.0
+    for k in range(len(direction)):
+        curvature += real_product(direction[k], change[k])
+        squared_length += square(direction[k])
+    run.broken = not curvature > flat * squared_length
+    if run.broken:
+        return
+    step, energy, squared_move = y.dtype.type(run.energy / curvature), 0.0, 0.0
+    for k in range(len(direction)):
+        moved, left = y[k] + step * direction[k], residuals[k] - step * change[k]
+        y[k], residuals[k] = moved, left
+        squared_move += square(moved)
+        energy += square(left)
+    run.earlier_energy, run.energy, run.squared_move = run.energy, energy, squared_move
+    run.least_curvature = min(run.least_curvature, curvature / squared_length)
 
 
 @sweep.register(SimultaneousRule)
 def _sweep(
-    rule: SimultaneousRule, system: System, run: Run, omega: float, stop: int, flops: float
+    rule: SimultaneousRule, system: TrackingSystem, run: Run, omega: float, stop: int, flops: float
 ) -> bool:
     # A sweep is indivisible: it may pass a pause, but never maxiter.
     count, direction, change = system.layout.sketches, rule.direction, system.gram.result
@@ -58,7 +68,8 @@ def _sweep(
         for k in range(len(direction)):
             step = omega / count * system.image[k]
             direction[k] = take(system.layout, system.coefficients, k, step)
-    run.step_flops += apply_gram(system.gram, direction) + (4 + 6 * rule.conjugate) * len(change)
+    run.step_flops += apply_gram(system.gram, direction, False)
+    run.step_flops += (4 + 6 * rule.conjugate) * len(change)
     if rule.conjugate:
         descend(run, system.coefficients, system.image, direction, change, rule.flat)
     else:
@@ -67,3 +78,10 @@ def _sweep(
     run.iterations += count
     run.leg_steps += count
     return False
+
+
+@measure_leg.register(SimultaneousRule)
+def _measure_sweep(rule: SimultaneousRule, system: TrackingSystem, run: Run) -> tuple[float, float]:
+    if rule.conjugate and not run.broken:
+        return run.energy, run.squared_move
+    return total_loss(system, run), rounding_scale(system)

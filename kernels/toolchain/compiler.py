@@ -9,12 +9,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba.extending import intrinsic, overload, register_jitable
 
 from .numba_private import cache_on_disk, link_only, reference_maker, without_runtime
 
 Array = np.ndarray[Any, Any]
+Scalar = complex  # an entry of A or of a vector: real or complex, in either precision
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)
@@ -73,43 +73,22 @@ def generic(default: Callable[..., Any]) -> Any:
     return dispatch
 
 
-def _instruction(source: str, target: str, emit: Callable[..., Any], python: Any) -> Any:
-    """One LLVM instruction on a scalar, with its meaning in Python."""
+def _bitcast(source: str, target: str) -> Any:
+    """A scalar's bits, read as another type."""
     if INTERPRETED:
-        return python
+        return lambda value: np.array(value, source).view(target).item()
 
     def typed(_context: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return emit(builder, arguments[0], context.get_value_type(signature.return_type))
+            return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
         return getattr(numba, target)(getattr(numba, source)), generate
 
     return intrinsic(typed)
 
 
-def _bitcast(source: str, target: str) -> Any:
-    return _instruction(
-        source,
-        target,
-        lambda builder, value, kind: builder.bitcast(value, kind),
-        lambda value: np.array(value, source).view(target).item(),
-    )
-
-
 bits_of = _bitcast("float64", "int64")
 float_of = _bitcast("int64", "float64")
-population = _instruction(
-    "uint64",
-    "int64",
-    lambda builder, value, _: builder.ctpop(value),
-    lambda value: int(value).bit_count(),
-)
-lowest_bit = _instruction(
-    "uint64",
-    "int64",
-    lambda builder, value, _: builder.cttz(value, ir.Constant(ir.IntType(1), 1)),
-    lambda value: (int(value) & -int(value)).bit_length() - 1,
-)
 
 
 def specialised(function: Any, *arguments: Any) -> Any:

@@ -32,7 +32,7 @@ def public_callables():
                 found[f"{module}.{name}"] = value
     for name in "solve", "handle", "as_preconditioner":
         found[f"Solver.{name}"] = getattr(adasketch.Solver, name)
-    skipped = "Status", "ConvergenceWarning", "__version__"
+    skipped = "Status", "ConvergenceWarning", "ScalingWarning", "__version__"
     return {name: value for name, value in found.items() if name not in skipped}
 
 

@@ -74,7 +74,7 @@ def test_names_and_fields():
         ] == fields.split()
     statuses = "SOLVED LEAST_SQUARES MAXITER STALLED STOPPED"
     assert [adasketch.Status(code).name for code in range(5)] == statuses.split()
-    others = {"Status", "ConvergenceWarning", "__version__"}
+    others = {"Status", "ConvergenceWarning", "ScalingWarning", "__version__"}
     assert set(adasketch.__all__) == {name for name in SIGNATURES if "." not in name} | {
         *FIELDS,
         *others,

@@ -31,6 +31,11 @@ PLANS = [
 ]
 
 
+def assert_agree(plan, x, expected, size=0):
+    """The loop agrees with itself bit for bit, and the default's factor to rounding."""
+    assert_allclose(x, expected, rtol=0, atol=0 if plan else 1e-14 * (size or abs(expected).max()))
+
+
 @pytest.mark.parametrize("plan", PLANS, ids=name_of)
 def test_a_batch_does_not_depend_on_workers(plan):
     one, *others = (adasketch.solve(A, B, rng=3, workers=n, **plan) for n in (1, 3, -1))
@@ -51,7 +56,8 @@ def test_each_column_is_the_solve_that_it_would_be_alone(plan):
         warnings.simplefilter("ignore", adasketch.ConvergenceWarning)
         together = solver.solve(b, x0=X[:, 5])
         alone = [solver.solve(column, x0=X[:, 5]) for column in b.T]
-    assert_array_equal(together.x.T, [result.x for result in alone])
+    for column, result in enumerate(alone):  # where b = 0, rounding is relative to the start
+        assert_agree(plan, together.x[:, column], result.x, size=float(column == 2))
     assert list(together.status) == [result.status for result in alone]
     assert together.converged == all(result.converged for result in alone)
 
@@ -118,7 +124,7 @@ def test_solve_into_agrees_with_the_python_path(plan):
             warnings.simplefilter("ignore", adasketch.ConvergenceWarning)
             expected = solver.solve(rhs, rtol=1e-9, maxiter=limit)
         assert (status, iterations) == (expected.status, expected.iterations)
-        assert_array_equal(x, expected.x)
+        assert_agree(plan, x, expected.x)
     assert embedded(handle, b, X[:, 0].copy(), 1e-9, 100) == (Status.SOLVED, 0)
 
     fence = np.full(22, 7.0)

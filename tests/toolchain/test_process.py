@@ -19,8 +19,8 @@ COUNTING = """
 SQUARES = (
     COUNTING
     + """
-    from adasketch._input.operand import Operand
-    print(Operand(np.array([[3.0, 4.0]])).squares(False)[0], len(compiled.buffer) > 0)
+    from adasketch.kernels.driving.distributed import length
+    print(round(length(np.array([3.0, 4.0])) ** 2, 9), len(compiled.buffer) > 0)
 """
 )
 
@@ -49,7 +49,7 @@ def test_cold_starts_at_once_then_a_damaged_cache_then_an_edited_kernel(installe
         assert run() == "25.0 True"
     # The edit is to a callee, in another file than the cached function's.
     source = installed / "adasketch/kernels/algebra/vectors.py"
-    source.write_text(source.read_text().replace("return value.real *", "return 2 * value.real *"))
+    source.write_text(source.read_text().replace("return left.real *", "return 2 * left.real *"))
     assert run() == "50.0 True"
     assert len(list(installed.rglob("*.kernel"))) == 1
 
@@ -79,16 +79,16 @@ def test_it_works_without_numbas_private_interfaces(installed):
             setattr(module, name, kept[module])
 
         import numpy as np
-        from adasketch._run.iterative import new_iterates
         from adasketch._input.operand import Operand
+        from adasketch._sketching.workspace import all_records, new_iterates
         from adasketch.kernels import state
 
-        operand, runs = Operand(np.eye(2)), np.zeros(1, state.RUN)
+        operand, records = Operand(np.eye(2)), all_records(1)
         iterates = new_iterates(operand, operand.dtype, 1)
         iterates.b[:] = 3, 4
         equations = kernels.Equations(operand.matrix, 0, 0.0, np.empty((2, 0)), 0)
-        kernels.begin(equations, iterates, runs, 1e-8, True, 0.0, 1, True)
-        print(state.read(runs).reference)
+        kernels.begin(equations, iterates, records, 1e-8, 0.0, True, False, 1, True)
+        print(state.read(records.tasks).reference)
     """
     assert run_python(code, installed, NUMBA_CACHE_DIR="") == "5.0"
     assert not list(installed.rglob("*.kernel"))

@@ -4,12 +4,15 @@ A leg proposes a move d. It is made G-orthogonal to the moves kept from earlier 
 exact line minimum is taken. Where a leg is a symmetric sweep, keeping one move gives plain CG.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .algebra.vectors import accumulate, assign, clear
-from .residuals.systems import System, descent, energy_product, refresh
-from .state import Run
-from .toolchain.compiler import Array, generic
+from ..algebra.vectors import accumulate, assign, clear, inner
+from ..state import Run
+from ..toolchain.compiler import Array, generic
+from .folds import Fold
+from .systems import System, descent, energy_product, refresh
+
+_NEW = 1e-10  # the least share of a move's energy that is not the rounding of earlier moves
 
 
 class Subspace(NamedTuple):
@@ -44,12 +47,14 @@ def _add_settled(search: Subspace, factor: float, out: Array) -> None:
 
 
 @generic
-def close_leg(search: None, system: System, fold: Any, run: Run, relaxation: float) -> None:
+def close_leg(search: None, system: System, fold: Fold | None, run: Run, relaxation: float) -> None:
     pass
 
 
 @close_leg.register(Subspace)
-def _line_search(search: Subspace, system: System, fold: Any, run: Run, relaxation: float) -> None:
+def _line_search(
+    search: Subspace, system: System, fold: Fold | None, run: Run, relaxation: float
+) -> None:
     ring = len(search.energies)
     new = run.directions % ring
     move, image = search.moves[new], search.images[new]
@@ -70,10 +75,11 @@ def _line_search(search: Subspace, system: System, fold: Any, run: Run, relaxati
     energy = energy_product(system, move, image, image)
     run.step_flops += (2 * kept + 4) * len(move) + (4 * kept + 6) * len(image)
 
-    if energy > 1e-10 * abs(proposed):
+    if energy > _NEW * abs(proposed):
         length = descent(system, move, search.anchor, from_losses) / energy
         search.energies[new] = energy
         run.directions += 1
+        run.least_curvature = min(run.least_curvature, energy / inner(move, move))
         assign(system.coefficients, length, move)
         assign(system.image, 1.0, search.anchor)
         accumulate(system.image, length, image)

@@ -1,0 +1,179 @@
+"""The surest factor: QR of the long side of A, pivoted where the rank or heavy rows need it.
+
+With M = A or Aᴴ, whichever is tall, it finds M⁺ = ZQᴴ. Where Q has no room it keeps Z alone, and
+(MᴴM)⁺ = ZZᴴ serves refinement nearly as well.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from .._input.checks import Array
+from .._input.operand import Operand, rank_cutoff
+from .._input.storage import column_panels, dense_array, to_array
+from ..kernels.state import COLUMNS, COORDINATES, ROWS
+from .decomposition import Solve
+from .factors import Factor
+
+SQUARES_NEEDED = 6  # arrays of the short side's order, alive at once
+_COPIES = 3  # of M, while Q is formed
+_HEAVY = 1e4  # beyond this spread of squared norms, unpivoted QR loses digits of the light rows
+_BLOCK = 64  # reflections that LAPACK applies together
+
+
+def _inverse_roots(squares: Array) -> Array:
+    return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=squares > 0)
+
+
+def _panels(operand: Operand, wide: bool, order: Array | None) -> Iterator[tuple[Array, Array]]:
+    """The rows of M, a few at a time, with their indices."""
+    short, long = sorted(operand.shape)
+    matrix = operand.rows(wide) if operand.sparse else operand.operator(wide)
+    for part in column_panels(short, long, max(operand.panel, short * short)):
+        indices = np.arange(*part.indices(long)) if order is None else order[part]
+        rows = to_array(matrix, part if order is None else indices)
+        yield indices, np.array(dense_array(rows), operand.double, order="F")
+
+
+def _triangle(operand: Operand, wide: bool, order: Array | None, scales: Array | None) -> Array:
+    """R of [M; damp·I], with the rows of M scaled and taken in that order."""
+    size = min(operand.shape)
+    upper = np.asfortranarray(operand.damp * np.eye(size, dtype=operand.double))
+    tpqrt = lapack.get_lapack_funcs("tpqrt", (upper,))
+    for indices, rows in _panels(operand, wide, order):
+        if scales is not None:
+            rows *= scales[indices, None]
+        upper = tpqrt(0, min(_BLOCK, size), upper, rows, 1, 1)[0]
+    return upper
+
+
+def _rank(upper: Array, cutoff: float) -> int:
+    """From a pivoted R, whose first row is about as long as the largest singular value."""
+    significant = abs(upper.diagonal()) > cutoff * np.linalg.norm(upper[0])
+    return len(significant) if significant.all() else int(significant.argmin())
+
+
+def _invert_triangle(upper: Array) -> Array:
+    inverse, failed = lapack.get_lapack_funcs("trtri", (upper,))(upper)
+    return np.full_like(upper, math.inf) if failed else inverse  # type: ignore[no-any-return]
+
+
+def _right_inverse(upper: Array, pivots: Array, scales: Array) -> Array:
+    """T⁺ for the T of full row rank with T[:, pivots]·scales[pivots] = upper."""
+    rank, size = upper.shape
+    inverse = np.zeros((size, rank), upper.dtype)
+    live = scales[pivots] > 0
+    if rank == np.count_nonzero(live) and rank:
+        inverse[pivots[:rank]] = scales[pivots[:rank], None] * _invert_triangle(upper[:, :rank])
+    elif rank:
+        # The shortest solution is that in the caller's units, whose large columns must go first.
+        by_size = np.argsort(scales[pivots[live]], kind="stable")
+        columns = pivots[live][by_size]
+        adjoint = (upper[:, live][:, by_size] / scales[columns]).conj().T
+        basis, triangle, order = scipy.linalg.qr(adjoint, True, None, "economic", True, False)
+        inverse[columns[:, None], order] = basis @ _invert_triangle(triangle).conj().T
+    return inverse
+
+
+def _by_pivoting(
+    matrix: Array, scales: Array, operand: Operand, balanced_rank: "BalancedRank | None"
+) -> tuple[Array, Array]:
+    """Z and Q of a matrix, which it overwrites. ``scales`` bring its columns to a like size."""
+    cutoff = rank_cutoff(operand.epsilon, sum(operand.shape))
+    matrix *= scales
+    basis, upper, pivots = scipy.linalg.qr(matrix, True, None, "economic", True, False)
+    rank = _rank(upper, cutoff)
+    if balanced_rank is not None and rank < np.count_nonzero(scales):
+        # The rank lost may be a matter of the rows' units.
+        rank = min(max(rank, balanced_rank()), int(np.count_nonzero(upper.diagonal())))
+    return _right_inverse(upper[:rank], pivots, scales), basis[:, :rank]
+
+
+def _of_triangle(upper: Array, operand: Operand, balanced_rank: "BalancedRank | None") -> Array:
+    """R⁺. Most triangles are plainly regular, and need no pivoting."""
+    lengths, inverse = np.linalg.norm(upper, axis=0), _invert_triangle(upper)
+    condition = math.sqrt(len(upper)) * np.linalg.norm(lengths[:, None] * inverse)
+    if condition * rank_cutoff(operand.epsilon, sum(operand.shape)) < 1:
+        return inverse
+    inverse, basis = _by_pivoting(upper, _inverse_roots(lengths**2), operand, balanced_rank)
+    return inverse @ basis.conj().T  # type: ignore[no-any-return]
+
+
+class BalancedRank:
+    """The rank of M with its heavy rows scaled down. Light ones may be noise, and are left so."""
+
+    def __init__(self, operand: Operand, wide: bool, squares: Array, floor: float) -> None:
+        self._operand, self._wide = operand, wide
+        self.scales = _inverse_roots(np.maximum(squares, floor))
+
+    def __call__(self) -> int:
+        upper = _triangle(self._operand, self._wide, None, self.scales)
+        upper *= _inverse_roots(np.linalg.norm(upper, axis=0) ** 2)
+        pivoted = scipy.linalg.qr(upper, True, None, "r", True, False)[0]
+        return _rank(pivoted, rank_cutoff(self._operand.epsilon, sum(self._operand.shape)))
+
+
+def _with_basis(
+    operand: Operand, wide: bool, balanced_rank: BalancedRank | None
+) -> tuple[Solve, Solve]:
+    """Functions that apply M⁺ and its adjoint."""
+    short, long = sorted(operand.shape)
+    matrix = np.array(dense_array(to_array(operand.operator(wide))), operand.double, order="F")
+    if balanced_rank is None and long >= 2 * short:
+        geqrt, gemqrt = lapack.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
+        reflectors, blocks, _ = geqrt(min(_BLOCK, short), matrix, 1)
+        inverse = _of_triangle(np.triu(reflectors[:short]), operand, None)
+        adjoint = "T" if operand.double is np.float64 else "C"
+
+        def reflect(right: Array, transpose: str) -> Array:
+            panel = right.reshape(long, -1)
+            return gemqrt(reflectors, blocks, panel, "L", transpose)[0].reshape(right.shape)  # type: ignore[no-any-return]
+
+        def solve_adjoint(right: Array) -> Array:
+            padded = np.zeros((long, *right.shape[1:]), operand.double)
+            padded[:short] = inverse.conj().T @ right
+            return reflect(padded, "N")
+
+        return lambda right: inverse @ reflect(right, adjoint)[:short], solve_adjoint
+
+    # With heavy rows first, pivoted QR is stable row by row (Cox and Higham).
+    squares = abs(matrix) ** 2
+    weights = np.ones(long) if balanced_rank is None else balanced_rank.scales**2
+    scales = _inverse_roots(weights @ squares)
+    order = np.argsort(-(squares @ scales**2), kind="stable")
+    del squares
+    matrix = matrix.T[:, order].T
+    inverse, sorted_basis = _by_pivoting(matrix, scales, operand, balanced_rank)
+    basis = np.empty_like(sorted_basis)
+    basis[order] = sorted_basis
+    return (
+        lambda right: inverse @ (basis.T @ right.conj()).conj(),
+        lambda right: basis @ (inverse.T @ right.conj()).conj(),
+    )
+
+
+def orthogonal(operand: Operand, keep_basis: bool = True) -> Factor:
+    short, long = sorted(operand.shape)
+    wide = operand.shape[0] < operand.shape[1]
+    squares = operand.squares(wide)
+    ranked = np.sort(squares[squares > 0])[::-1]
+    floor = ranked[min(max(short - 1, len(ranked) // 2), len(ranked) - 1)] if len(ranked) else 0.0
+    heavy = len(ranked) and ranked[0] > _HEAVY * floor
+    balanced_rank = BalancedRank(operand, wide, squares, floor) if heavy else None
+    flops = 2.0 * long * short * short
+    room = _COPIES * long * short * np.dtype(operand.double).itemsize <= operand.memory_limit
+    if keep_basis and room and not operand.damp:
+        solve = _with_basis(operand, wide, balanced_rank)[wide]
+        return Factor("QR of A", COORDINATES, solve, flops, 4.0 * long * short)
+    order = np.argsort(-squares, kind="stable") if heavy else None
+    inverse = _of_triangle(_triangle(operand, wide, order, None), operand, balanced_rank)
+    return Factor(
+        "the triangle of a QR of A",
+        ROWS if wide else COLUMNS,
+        lambda right: inverse @ (inverse.T @ right.conj()).conj(),
+        flops,
+        4.0 * short * short,
+    )

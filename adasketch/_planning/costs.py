@@ -1,0 +1,70 @@
+"""What things cost, in nanoseconds of one core of a current processor.
+
+Only ratios matter, and no clock is read. A pass over A is bound by memory traffic, and a dense
+factorisation by flops, which is why flops alone would mislead.
+"""
+
+from .._direct.sparse import Ordering
+from .._input.operand import Operand
+
+CALL = 100_000  # Python's share of preparing and running the loop
+_DENSE_FLOP = 1 / 35  # in a matrix-matrix product
+_QR_FLOP = 1 / 20
+_BAND_FLOP = 1 / 12
+_LIGHT_FLOP = 0.45  # in our own elimination, a row at a time
+_SUPERLU_FLOP = 0.1
+_DENSE_ENTRY = 0.4  # streamed from memory
+_SPARSE_ENTRY = 1.0  # with its index, and a scattered access
+_GRAM_PAIR = 2.0  # one product of two sparse entries, added into its place
+_VECTOR_ENTRY = 2.0  # the few passes over a vector in a step of CG
+_FACTOR_ENTRY = 12  # written, and read by a few solves
+_SUPERLU_ENTRY, _SUPERLU_COLUMN, _SUPERLU_CALL = 40, 400, 500_000
+_ORDERING_ENTRY, _ORDERING_COLUMN = 40, 150
+
+
+def sweep(operand: Operand, products: int) -> float:
+    """A step of CG with so many products. A dense A is read once even for two."""
+    matrix = products * _SPARSE_ENTRY if operand.sparse else _DENSE_ENTRY
+    return matrix * operand.entries + _VECTOR_ENTRY * sum(operand.shape) * products / 2 + 100
+
+
+def dense_gram(size: int, other: int) -> float:
+    return size * other * (size * _DENSE_FLOP + _DENSE_ENTRY)
+
+
+def sparse_gram(pairs: float) -> float:
+    return pairs * _GRAM_PAIR
+
+
+def dense_cholesky(size: int) -> float:
+    return size**3 / 3 * _DENSE_FLOP + 3 * size**2
+
+
+def dense_lu(size: int) -> float:
+    return 2 * size**3 / 3 * _DENSE_FLOP + 4 * size**2
+
+
+def qr(long: int, short: int) -> float:
+    return (2 * long + 4 * short) * short**2 * _QR_FLOP + 4 * long * short + CALL
+
+
+def band(size: int, below: int, above: int) -> float:
+    return size * (below * above * _BAND_FLOP + (below + above + 1) * 2 + 60)
+
+
+def ordering(size: int, entries: float) -> float:
+    return entries * _ORDERING_ENTRY + size * _ORDERING_COLUMN
+
+
+def light_cholesky(order: Ordering) -> float:
+    return order.flops * _LIGHT_FLOP + order.entries * _FACTOR_ENTRY
+
+
+def superlu(order: Ordering) -> float:
+    fixed = len(order.order) * _SUPERLU_COLUMN + _SUPERLU_CALL
+    return 2 * (order.flops * _SUPERLU_FLOP + order.entries * _SUPERLU_ENTRY) + fixed
+
+
+def entries_within(cost: float) -> float:
+    """A sparse factor with more entries costs more."""
+    return cost / _FACTOR_ENTRY

@@ -1,0 +1,138 @@
+"""What the planner knows of A. Each fact is found when it is first asked for."""
+
+import math
+
+import numpy as np
+
+from .._direct.augmented import Augmented
+from .._input.checks import Array
+from .._input.lazy import lazy
+from .._input.operand import Operand, rank_cutoff
+from .._input.storage import frozen, to_array
+from .._run.accuracy import log_sums, over_least, over_usual
+from ..kernels.algebra.matrices import Sparse
+from ..kernels.state import COLUMNS, COORDINATES, ROWS
+from .formats import LU, Cholesky
+
+_UNCACHED = 200_000  # sparse entries, beyond which a pass over A is bound by memory
+_FEW_ENTRIES = 2000  # below this, equal norms are chance
+_LIKE_NORMS = 100  # squared norms within this spread gain nothing by scaling before LU
+# Scaling costs a search for the null space, so it must gain more than twofold.
+_UNEVEN_ON_THE_WHOLE, _UNEVEN_AT_WORST = 2, 100
+_UNITS = 1e10  # beyond this spread of squared norms, a small singular value may be only units
+_DOMINANCE = 1.99  # a row's absolute sum over its diagonal entry
+
+
+def _spread(squares: Array) -> float:
+    live = squares[squares > 0]
+    return float(live.max() / live.min()) if len(live) else 1.0
+
+
+def _is_uneven(squares: Array) -> bool:
+    on_the_whole = over_usual(log_sums(squares)) > _UNEVEN_ON_THE_WHOLE
+    return on_the_whole or over_least(squares) > _UNEVEN_AT_WORST
+
+
+class Facts:
+    """``solves`` is the number of right-hand sides that a set-up is expected to serve."""
+
+    def __init__(self, operand: Operand, solves: float) -> None:
+        self.operand, self.solves = operand, solves
+        self.sparse, self.damped = operand.sparse, operand.damp > 0
+        height, width = operand.shape
+        self.tall, self.square = height >= width, height == width
+        self.short, self.long = (width, height) if self.tall else (height, width)
+        self.short_side = COLUMNS if self.tall else ROWS
+        self.large = operand.sparse and operand.entries > _UNCACHED
+
+    @lazy
+    def may_be_definite(self) -> bool:
+        """A is Hermitian, and its diagonal is positive in every row that is not empty."""
+        diagonal = self.operand.hermitian_diagonal if self.square and not self.damped else None
+        if diagonal is None:
+            return False
+        return bool(
+            diagonal.min() > 0 or ((diagonal > 0) | (self.operand.squares(False) == 0)).all()
+        )
+
+    @lazy
+    def is_dominant(self) -> bool:
+        """Strict diagonal dominance proves that a Hermitian A is positive definite."""
+        if not (self.sparse and self.may_be_definite):
+            return False
+        sums = abs(to_array(self.operand.matrix)).sum(axis=1)
+        return bool((_DOMINANCE * self.operand.hermitian_diagonal > sums).all())  # type: ignore[operator]
+
+    @lazy
+    def sums_to_zero(self) -> bool:
+        """Its rows or columns do, as in a graph Laplacian or a Markov chain: it is singular."""
+        operand = self.operand
+        if not (self.square and self.sparse) or self.damped:
+            return False
+        ones, noise = np.ones(self.short, operand.double), rank_cutoff(operand.epsilon, 1) ** 2
+        return any(
+            (abs(operand.times(ones, adjoint)) ** 2 <= noise * operand.squares(adjoint)).all()
+            for adjoint in ((False,) if self.may_be_definite else (False, True))
+        )
+
+    @lazy
+    def has_equal_norms(self) -> bool:
+        """They mark a combinatorial matrix, whose few singular values CG finds in as few steps."""
+        if not self.sparse or self.operand.entries < _FEW_ENTRIES:
+            return False
+        squares = self.operand.squares(self.operand.matrix.adjoint)
+        return bool(squares[0] == squares[-1] and squares.min() == squares.max())
+
+    @lazy
+    def has_uneven_diagonal(self) -> bool:
+        return self.may_be_definite and _is_uneven(self.operand.hermitian_diagonal)  # type: ignore[arg-type]
+
+    @lazy
+    def has_uneven_columns(self) -> bool:
+        return _is_uneven(self.operand.squares(True) + self.operand.damp**2)
+
+    @lazy
+    def has_like_units(self) -> bool:
+        return max(_spread(self.operand.squares(side)) for side in (False, True)) < _UNITS
+
+    @lazy
+    def unit_scales(self) -> tuple[Array, Array] | float:
+        """For the rows and then the columns of a square A; or their norm, if all are alike."""
+        operand = self.operand
+        rows, columns = operand.squares(False), operand.squares(True)
+        alike = all(each.max() < _LIKE_NORMS * each.min() for each in (rows, columns))
+        if alike and not self.sparse:
+            return operand.frobenius / math.sqrt(self.short)
+        inverse_rows, balanced = operand.norms
+        return np.sqrt(inverse_rows), 1 / np.sqrt(balanced + (balanced == 0))
+
+    def _scaled(self) -> Array | Sparse:
+        operand, scales = self.operand, self.unit_scales
+        if not self.sparse:
+            array = np.array(to_array(operand.matrix), operand.double)
+            if isinstance(scales, tuple):
+                array *= scales[0][:, None]
+                array *= scales[1]
+            return array
+        rows = operand.rows(False)
+        assert isinstance(rows, Sparse) and isinstance(scales, tuple)
+        by_entry = scales[0].repeat(np.diff(rows.starts).astype(np.intp)) * scales[1][rows.indices]
+        return rows._replace(values=frozen(rows.values * by_entry))
+
+    @lazy
+    def itself(self) -> Cholesky:
+        return Cholesky(self.operand, COORDINATES)
+
+    @lazy
+    def gram(self) -> Cholesky:
+        return Cholesky(self.operand, self.short_side)
+
+    @lazy
+    def lu(self) -> LU:
+        matrix = self.operand.matrix
+        return LU(self.operand, matrix if isinstance(matrix, Sparse) else None, self._scaled)
+
+    @lazy
+    def augmented(self) -> tuple[Augmented, LU]:
+        system = Augmented(self.operand)
+        return system, LU(self.operand, system.matrix, lambda: system.matrix)

@@ -1,0 +1,261 @@
+"""The cheapest way that fits to factor one square matrix: dense, as a band, or sparse.
+
+A sparse factor's cost is known only from its ordering, which has a cost of its own. So each of
+these first gives a lower bound, and looks closer only if that is within what the caller would pay.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from .._direct import dense, sparse
+from .._direct.decomposition import Decomposition
+from .._direct.sparse import MOST_ENTRIES
+from .._input.checks import Array
+from .._input.lazy import lazy
+from .._input.operand import Operand
+from .._input.storage import adjoint_of, by_rows, to_array
+from ..kernels.algebra.matrices import Sparse
+from ..kernels.algebra.survey import outline_rows
+from ..kernels.state import COLUMNS, COORDINATES
+from . import costs
+
+_AFTER_ORDERING = 2  # a sparse factor costs at least so many times its ordering
+_SUPERLU_MARGIN = 3  # it holds L and U apart, and grows its arrays in steps
+_STRONG_DIAGONAL = 0.01  # of its row's and column's norm; such a pivot seldom has to move
+_KEEP_DIAGONAL = 0.001  # as UMFPACK does; refinement mends the growth that this allows
+
+
+class Format(NamedTuple):
+    cost: float
+    decompose: Callable[[Array | None], Decomposition | None]  # with shifts of the diagonal
+
+
+_NO_FORMAT = Format(math.inf, lambda _: None)
+
+
+def _cheapest(*formats: Format) -> Format:
+    return min(formats, key=lambda each: each.cost)
+
+
+class _Choice:
+    """Among formats whose cost is plain from the start, and those that need an ordering."""
+
+    def __init__(self, operand: Operand, size: int) -> None:
+        self.operand, self.size = operand, size
+        self._item = 8 if operand.double is np.float64 else 16
+
+    def _fits(self, numbers: float, indexed: bool = False) -> bool:
+        return numbers * (self._item + 4 * indexed) <= self.operand.memory_limit
+
+    def _plain_format(self) -> Format:
+        raise NotImplementedError
+
+    def _ordering_cost(self) -> float:
+        raise NotImplementedError
+
+    def _ordered_format(self, to_beat: float) -> Format:
+        raise NotImplementedError
+
+    @lazy
+    def _plain(self) -> tuple[Format, float]:
+        """The best plain format, and the least that an ordered one can cost."""
+        ordered = _AFTER_ORDERING * self._ordering_cost() if self.operand.sparse else math.inf
+        return self._plain_format(), ordered
+
+    @lazy
+    def best(self) -> Format:
+        plain, ordered = self._plain
+        return (
+            plain if plain.cost <= ordered else _cheapest(plain, self._ordered_format(plain.cost))
+        )
+
+    def cost(self, allowance: float) -> float:
+        plain, ordered = self._plain
+        least = min(plain.cost, ordered)
+        return least if least > allowance else self.best.cost
+
+    def _order(self, rows: Sparse, columns: Sparse, to_beat: float) -> sparse.Ordering:
+        room = self.operand.memory_limit / (self._item + 4)
+        return sparse.order_of(rows, columns, min(room, costs.entries_within(to_beat)))
+
+
+class Cholesky(_Choice):
+    """Of a Hermitian A, or of the Gram matrix of its rows or columns."""
+
+    def __init__(self, operand: Operand, side: int) -> None:
+        super().__init__(operand, operand.shape[side == COLUMNS])
+        self.side = side
+        self._kept: Array | None = None
+
+    def cost(self, allowance: float) -> float:
+        other = max(sum(self.operand.shape) - self.size, 1)
+        if self.side == COORDINATES:
+            forming = 0.0
+        elif not self.operand.sparse:
+            forming = costs.dense_gram(self.size, other)
+        else:  # the least is where the entries are evenly spread
+            forming = costs.sparse_gram(self.operand.entries**2 / other)
+            if forming <= allowance:
+                forming = costs.sparse_gram(self._outline[1])
+        return forming if forming > allowance else forming + super().cost(allowance - forming)
+
+    def _rows(self, of_columns: bool) -> Sparse:
+        return cast(Sparse, self.operand.rows(of_columns))
+
+    @lazy
+    def _outline(self) -> tuple[int, float]:
+        """The bandwidth of the sparse matrix, and the products that make its entries."""
+        if self.side == COORDINATES:
+            below, above, _, _ = outline_rows(self._rows(self.operand.matrix.adjoint))
+            return max(below, above), self.operand.entries
+        return outline_rows(self._rows(self.side != COLUMNS))[2:]
+
+    @property
+    def _most_entries(self) -> int:
+        width, pairs = self._outline
+        return int(min(pairs, self.size * min(2 * width + 1, self.size)))
+
+    @lazy
+    def _sparse(self) -> tuple[Sparse, Array]:
+        operand, of_columns = self.operand, self.side == COLUMNS
+        if self.side == COORDINATES:  # its rows or its columns are the same, but for conjugation
+            return self._rows(operand.matrix.adjoint), operand.hermitian_diagonal  # type: ignore[return-value]
+        return sparse.gram(self._rows(of_columns), self._rows(not of_columns), self._most_entries)
+
+    def _dense(self) -> Array:
+        """A new copy of the lower triangle, in Fortran order."""
+        operand, kept = self.operand, self._kept
+        if kept is not None:
+            self._kept = None if self._spare_is_last else kept
+            return kept if self._spare_is_last else kept.copy("F")
+        if operand.sparse:
+            matrix = self._sparse[0]
+            return sparse.spread_out(matrix._replace(conjugated=not matrix.conjugated), self.size)
+        if self.side == COORDINATES:
+            array = to_array(operand.matrix)
+            return np.array(
+                array if operand.matrix.adjoint else array.conj().T, operand.double, order="F"
+            )
+        return dense.gram(operand, self.side == COLUMNS)
+
+    @lazy
+    def diagonal(self) -> Array:
+        if self.operand.sparse:
+            return self._sparse[1]
+        if self.side == COORDINATES:
+            return self.operand.hermitian_diagonal  # type: ignore[return-value]
+        self._kept = self._dense()
+        return self._kept.diagonal().real.copy()
+
+    @property
+    def _spare_is_last(self) -> bool:
+        """A dense Gram matrix is kept for a second try, with a shift, if there is room."""
+        return not self._fits(2 * self.size**2)
+
+    def release(self) -> None:
+        """Let go of what only another try would need."""
+        self._kept = None
+        vars(self).pop("_sparse", None)
+
+    def _plain_format(self) -> Format:
+        size, full = self.size, _NO_FORMAT
+        if self._fits(size * size):
+            full = Format(costs.dense_cholesky(size), lambda s: dense.cholesky(self._dense(), s))
+        if not self.operand.sparse:
+            return full
+        if self._most_entries >= MOST_ENTRIES:
+            return _NO_FORMAT
+        width = self._outline[0]
+        if not self._fits(size * (width + 1)):
+            return full
+
+        def as_band(shifts: Array | None) -> Decomposition | None:
+            return sparse.band_cholesky(self._sparse[0], shifts, width)
+
+        return _cheapest(full, Format(costs.band(size, width, width), as_band))
+
+    def _ordering_cost(self) -> float:
+        entries = self._most_entries
+        fits = entries < MOST_ENTRIES and self._fits(entries, True)
+        return costs.ordering(self.size, entries) if fits else math.inf
+
+    def _ordered_format(self, to_beat: float) -> Format:
+        matrix = self._sparse[0]
+        # A Gram matrix is symmetric to the last stored zero, and A need not be.
+        other = self._rows(not self.operand.matrix.adjoint) if self.side == COORDINATES else matrix
+        order = self._order(matrix, other, to_beat)
+        light = Format(
+            costs.light_cholesky(order), lambda s: sparse.light_cholesky(self._sparse[0], s, order)
+        )
+        if not self._fits(_SUPERLU_MARGIN * order.entries, True):
+            return light
+        heavy = Format(
+            costs.superlu(order), lambda s: sparse.superlu(self._sparse[0], s, order, 0.0)
+        )
+        return _cheapest(light, heavy)
+
+    def for_compiled_code(self) -> Format:
+        """A band's factor cannot be exported, so a sparse one stands in for it."""
+        return self._ordered_format(math.inf)
+
+
+class LU(_Choice):
+    """Of the square matrix that ``make`` gives: dense, or by rows with the given ``pattern``."""
+
+    def __init__(
+        self, operand: Operand, pattern: Sparse | None, make: Callable[[], Array | Sparse]
+    ) -> None:
+        super().__init__(operand, operand.shape[0] if pattern is None else pattern.height)
+        self._pattern, self._make = pattern, make
+
+    @lazy
+    def _rows(self) -> Sparse:
+        return self._make()  # type: ignore[return-value]
+
+    def _as_dense(self, _: Array | None) -> Decomposition | None:
+        if self._pattern is None:
+            return dense.lu(self._make())  # type: ignore[arg-type]
+        return dense.lu(sparse.spread_out(self._rows, self.size).T)
+
+    def _plain_format(self) -> Format:
+        size, full = self.size, _NO_FORMAT
+        if self._fits(size * size):
+            full = Format(costs.dense_lu(size), self._as_dense)
+        if self._pattern is None:
+            return full
+        below, above, _, _ = outline_rows(self._pattern)
+        below, above = (above, below) if self._pattern.adjoint else (below, above)
+        if not self._fits(size * (2 * below + above + 1)):
+            return full
+
+        def as_band(_: Array | None) -> Decomposition | None:
+            return sparse.band_lu(by_rows(adjoint_of(self._rows)), below, above)  # type: ignore[arg-type]
+
+        return _cheapest(full, Format(costs.band(size, 2 * below, below + above), as_band))
+
+    def _ordering_cost(self) -> float:
+        assert self._pattern is not None
+        entries = len(self._pattern.values)
+        return costs.ordering(self.size, 2 * entries) if entries < MOST_ENTRIES else math.inf
+
+    def _ordered_format(self, to_beat: float) -> Format:
+        """Whatever rows pivoting swaps, the factors lie within that of MᴴM (George and Ng)."""
+        rows = self._rows
+        columns: Sparse = by_rows(adjoint_of(rows))  # type: ignore[assignment]
+        entries = int(min(outline_rows(rows)[3], self.size**2))
+        if (abs(to_array(rows).diagonal()) >= _STRONG_DIAGONAL).all():
+            order, threshold = self._order(rows, columns, to_beat), _KEEP_DIAGONAL
+        elif entries < MOST_ENTRIES and self._fits(entries, True):
+            gram = sparse.gram(columns, rows, entries)[0]
+            order, threshold = self._order(gram, gram, to_beat), 1.0
+        else:
+            return _NO_FORMAT
+        if not self._fits(_SUPERLU_MARGIN * order.entries, True):
+            return _NO_FORMAT
+        return Format(costs.superlu(order), lambda _: sparse.superlu(rows, None, order, threshold))
+
+    def for_compiled_code(self) -> Format:
+        return self._ordered_format(math.inf)

@@ -1,0 +1,62 @@
+"""What is left to choose once the caller has named a method, a rule, or bounds."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._direct.factors import Factor
+from .._input.operand import Operand
+from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method
+from .._rules import RULES, Rule
+from .._sketching.sketch_set import is_one_block, require_definite, side_of
+from .facts import Facts
+from .formats import Cholesky
+from .options import Options
+from .table import BY_COLUMNS, BY_ROWS, LARGEST_NAMED_BLOCK, definite_factor
+from .table import BY_COORDINATES as BY_COORDINATES
+
+# Greedy steps pay for a Gram matrix that is not much larger than A, or is small in any case.
+_GRAM_OVER_A, _SMALL_GRAM = 4, 250_000
+
+
+def choices(facts: Facts, options: Options) -> Iterator[tuple[Method, Rule, bool]]:
+    """The method, rule and acceleration of each plan in turn."""
+    method, rule = options[:2]
+    for side in [method] if method else _sides(facts, options, rule or RULES["cyclic"]):
+        yield side, rule or _rule_for(facts.operand, options, side), options.accelerate
+
+
+def _sides(facts: Facts, options: Options, rule: Rule) -> list[Method]:
+    """The short side has the smaller Gram matrix; columns also solve what rows cannot."""
+    height, width = facts.operand.shape
+    if rule._trims:
+        return [BY_ROWS]
+    if options.bounds.size:
+        return [BY_COLUMNS]
+    if not isinstance(rule._weights, str):
+        return [BY_COLUMNS if len(rule._weights) == width != height else BY_ROWS]
+    return [BY_COLUMNS] if height > width else [BY_ROWS, BY_COLUMNS]
+
+
+def _rule_for(operand: Operand, options: Options, method: Method) -> Rule:
+    """Sweeps need no set-up. Greedy steps are fewer, once their Gram matrix is paid for."""
+    if options.accelerate:
+        return RULES["symmetric"]
+    entries = operand.shape[isinstance(method, CoordinateDescent)] ** 2
+    greedy = entries * operand.dtype.itemsize <= operand.memory_limit
+    greedy &= entries <= _GRAM_OVER_A * operand.entries + _SMALL_GRAM
+    clips = options.bounds.size and isinstance(method, Kaczmarz)
+    return RULES["max_distance" if greedy and not clips else "cyclic"]
+
+
+def one_block_factor(operand: Operand, method: Method, exported: bool = False) -> Factor | None:
+    """For a method with one block of full rank. Any other is left to the loop's own blocks."""
+    if not is_one_block(method, operand):
+        return None
+    if isinstance(method, GaussSeidel):
+        require_definite(operand)
+    matrix = Cholesky(operand, side_of(method))
+    too_large = matrix.size**2 * np.dtype(operand.double).itemsize > operand.memory_limit
+    if (too_large and matrix.size > LARGEST_NAMED_BLOCK) or matrix.cost(np.inf) == np.inf:
+        return None
+    return definite_factor(matrix, matrix.for_compiled_code() if exported else None)

@@ -1,0 +1,54 @@
+"""The null space of A, for a plan whose scaling would otherwise lose the least norm.
+
+Solving Az = 0 from a probe ends at a null vector, or at zero. Probes are solved until one adds
+nothing to those found. Designs with dummy variables and graph Laplacians have only a few.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._direct.decomposition import norm
+from .._input.checks import Array
+from .._input.operand import rank_cutoff
+from .._input.storage import probe
+from .._run.iterative import IterativePlan
+from .._run.lookout import Lookout
+from .._run.prepared import Request
+from ..kernels.state import SOLVED
+
+_MOST_VECTORS = 16  # each costs two solves; with more, the unscaled plan is no slower
+_GONE = 1e-4  # a probe has entries near 1, and so little of it in a null space by a 1e-4 chance
+_FIRST_FALL = 0.1 * _GONE  # of the residual, over its size for one such entry
+
+
+def find_null_space(
+    plan: IterativePlan, maxiter: int, new_lookout: Callable[[], Lookout]
+) -> Array | None:
+    """Orthonormal rows, apart from those of empty columns. None if that proves too costly."""
+    operand, scales = plan.operand, plan.sketches.whitener.scales  # type: ignore[union-attr]
+    height, width = operand.shape
+    lengths, zeros = np.sqrt(plan.column_squares), np.zeros(height)
+    unscale = np.divide(1, scales, out=np.zeros(width), where=scales > 0)
+    cutoff = rank_cutoff(operand.epsilon, height + width)
+    basis = np.empty((0, width), operand.double)
+    while len(basis) <= _MOST_VECTORS:
+        vector = (scales * probe(width, 1 + len(basis))).astype(operand.double)
+        goal = _FIRST_FALL * norm(operand.times(vector)) / math.sqrt(width)
+        while True:
+            request = Request(0.0, goal, False, False, maxiter, vector.dtype)
+            outcome = plan.run(zeros, vector, request, lambda: zeros, None, new_lookout())
+            if outcome.status != SOLVED:
+                return None
+            vector = outcome.x - (basis.conj() @ outcome.x) @ basis
+            left, is_null = norm(unscale * vector), cutoff * norm(lengths * vector)
+            if left <= _GONE:
+                return basis
+            if min(outcome.residual_norm, norm(operand.times(vector))) <= is_null:
+                break
+            # What is left may be a slow part that is about to go, or a null vector to be polished.
+            goal = max(is_null / 2, goal * _GONE / left / 10 if left < 100 * _GONE else 0.0)
+        vector -= (basis.conj() @ vector) @ basis
+        basis = np.vstack([basis, vector / norm(vector)])
+    return None

@@ -1,0 +1,59 @@
+"""Whether an iterative plan of the default should go on, judged by its pace and not by a clock."""
+
+import math
+from collections.abc import Callable
+
+from ..kernels.stopping.verdict import DOUBLE_EPSILON
+
+GO_ON, LEAVE, SETTLE = range(3)
+
+_FIRST_LOOK = 4  # sweeps
+_SPACING = 1.4  # from look to look
+PROBE = 6  # iterating gets this part of a factor's cost, however slow it seems: CG starts slowly
+# With no factor to hand over to, rounding level may take about as long again as the tolerance
+# took, and a few sweeps more in case a huge part of b let the tolerance be met at once.
+_POLISHING, _POLISHING_SWEEPS = 2.25, 64
+
+
+class Lookout:
+    """``prefers_factor(sweeps)`` says whether a sound factor costs less than so many sweeps."""
+
+    def __init__(
+        self,
+        prefers_factor: Callable[[float], bool],
+        has_factor: Callable[[], bool],
+        count: int,
+        most_sweeps: float = math.inf,
+        settles: bool = True,
+    ) -> None:
+        self._prefers_factor, self._count = prefers_factor, max(count, 1)
+        self._has_factor, self._most_sweeps, self._settles = has_factor, most_sweeps, settles
+        self._sweeps, self._level, self._deadline = 0.0, math.inf, math.inf
+        self.pause = math.ceil(min(_FIRST_LOOK, most_sweeps) * self._count)
+
+    def note_accepted(self, iterations: int) -> None:
+        """The tolerance has been met, and a thorough solve goes on to rounding level."""
+        if self._settles and self._deadline == math.inf:
+            self._deadline = _POLISHING * iterations / self._count + _POLISHING_SWEEPS
+            self.pause = min(self.pause, math.ceil(self._deadline * self._count))
+
+    def look(self, iterations: int, level: float, target: float) -> int:
+        """``level`` is the lowest so far, and ``target`` that at which the run will end."""
+        sweeps = iterations / self._count
+        if sweeps >= self._most_sweeps:
+            return LEAVE
+        if self._level < math.inf and level > 0:
+            rate = math.log(self._level / level) / (sweeps - self._sweeps)
+            needed = math.log(level / max(target, DOUBLE_EPSILON * level))
+            left = needed / rate if rate > 0 else math.inf
+            # A pace can flatter for ever, so what has been spent counts against the plan too.
+            if self._prefers_factor(min(max(left, sweeps), PROBE * sweeps)):
+                return LEAVE
+        if sweeps >= self._deadline:
+            if not self._has_factor():
+                return SETTLE
+            self._deadline, self._settles = math.inf, False
+        self._sweeps, self._level = sweeps, level
+        later = min(_SPACING * sweeps + 1, self._most_sweeps, self._deadline)
+        self.pause = math.ceil(later * self._count)
+        return GO_ON

@@ -1,0 +1,106 @@
+"""What the two ways to solve have in common: a request goes in, and an outcome comes out."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol
+
+import numpy as np
+
+from .._input.checks import Array, require_finite
+from .._input.operand import Operand
+from .._methods import Method
+from .._result import Plan
+from .._rules import Rule
+from ..kernels.state import LEAST_SQUARES
+
+if TYPE_CHECKING:
+    from .lookout import Lookout
+    from .watchers import Watcher
+
+Seeds = Callable[[], Array]  # of the random streams, one a right-hand side; drawn only if needed
+
+
+class Request(NamedTuple):
+    """The checked options of one call."""
+
+    rtol: float
+    atol: float
+    patient: bool  # see `kernels.state.Task`
+    thorough: bool
+    maxiter: int
+    dtype: np.dtype[Any]  # of x
+    limited: bool = True  # maxiter is the caller's own
+    cancelled: threading.Event | None = None
+
+
+def default_rtol(dtype: np.dtype[Any]) -> float:
+    return 1e-5 if dtype.char in "fF" else 1e-8
+
+
+@dataclass(slots=True)
+class Outcome:
+    """For a panel, x has a column and the numbers have an entry for each right-hand side."""
+
+    x: Array
+    status: int
+    cause: int  # of a stall
+    iterations: int
+    residual_norm: float
+    relative_residual: float
+    flops: float
+    doubtful: bool = False  # it converged, but a factorisation would be surer
+    error: float = 0.0  # of x, relative, as an iterative default estimates it
+
+    @property
+    def is_final(self) -> bool:
+        return (self.status <= LEAST_SQUARES) & (self.doubtful == 0)
+
+
+class Prepared(Protocol):
+    """A plan, made ready for one A."""
+
+    operand: Operand
+    plan: Plan
+    rule: Rule
+    count: int  # of its sketches
+    kept: int  # see `Rule._kept`
+    setup_flops: float
+
+    @property
+    def method(self) -> Method | None: ...
+    @property
+    def panel_width(self) -> int:
+        """The right-hand sides that it takes at once."""
+
+    @property
+    def hands_over(self) -> bool:
+        """Whether its x is a fit start for another plan. Some run off along a null space."""
+
+    @property
+    def column_squares(self) -> Array: ...
+
+    def run(
+        self,
+        b: Array,
+        x0: Array | None,
+        request: Request,
+        seeds: Seeds,
+        watcher: "Watcher | None" = None,
+        lookout: "Lookout | None" = None,
+    ) -> Outcome: ...
+
+    def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
+        """Of the next step, from an iterate with this residual. NaN where it has no meaning."""
+
+
+def refuse_right_hand_side(b: Array, x0: Array | None) -> NoReturn:
+    require_finite("b", b)
+    if x0 is not None:
+        require_finite("x0", x0)
+    raise ValueError("b or x0 holds a number too large for the precision of A")
+
+
+def flop_weight(dtype: np.dtype[Any]) -> int:
+    """The plans count operations on numbers: a complex one is four real ones."""
+    return 4 if dtype.kind == "c" else 1

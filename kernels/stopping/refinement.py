@@ -1,0 +1,24 @@
+"""When refinement by a factor has done all that it can. Like the verdict, it takes arrays too."""
+
+from ..toolchain.compiler import inline
+from .verdict import DOUBLE_EPSILON, EXHAUSTED, FALLING, SETTLED, Goal, Limits
+
+_OWN_ROUNDING = 8 * DOUBLE_EPSILON  # of a correction to an x that is already right
+_SETTLED = 1e-8  # however loose rtol is, a larger correction is worth its small cost
+
+
+@inline
+def refinement_progress(goal: Goal, limits: Limits, change: float, stagnant: bool) -> int:
+    """From the size of the next correction, relative to x, and whether it has stopped shrinking."""
+    exhausted = stagnant | (change <= limits.epsilon + _OWN_ROUNDING)
+    settled = exhausted | (change <= min(goal.rtol, _SETTLED))
+    return FALLING + (SETTLED - FALLING) * settled + (EXHAUSTED - SETTLED) * exhausted
+
+
+@inline
+def has_stagnated(steps: int, size: float, earlier_size: float, relaxation: float) -> bool:
+    """A step should shrink the next by |1 − ω|, and must get half of that gain.
+
+    The first answer of an ill-conditioned factor can be all error, so the second step is free.
+    """
+    return (steps >= 2) & (size >= (1 + abs(1 - relaxation)) / 2 * earlier_size)

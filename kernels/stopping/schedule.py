@@ -1,0 +1,138 @@
+"""When the loop's iterate is next tested, and whether the loop then restarts.
+
+A test costs passes over A, so between tests the loop goes by its *level*, √(Σ f_i), which it
+knows from its own recurrence. Nothing here depends on a clock or on a watcher.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+from ..state import (
+    BROKEN,
+    CHECKPOINT,
+    DRAINED,
+    ESTIMATE,
+    FLOORED,
+    NOT_DUE,
+    PERIODIC,
+    START,
+    Run,
+)
+from ..toolchain.compiler import inline, part
+
+_EXPLODED = 1e6  # times its lowest, a level is no passing rise of CG's
+_STALE = 1e-3  # a recurrence is replaced once it has fallen so far, or strays by this share
+_MARGIN = 0.5  # aim below the needed level, so that the test seldom fails
+_ENDLESS_GAP = 16  # without a tolerance, tests only keep the recurrence from drifting
+_COOLING = 4  # after a misleading estimate, wait for this part of the steps so far
+
+
+class Pace(NamedTuple):
+    """How one plan's level behaves."""
+
+    first_test: int  # steps before the first periodic test
+    exact: bool  # the loop knows its level, and does not estimate it
+    monotone: bool  # the method lowers ‖r‖ at every step
+    noise: float  # the relative level at which the recurrence stops meaning anything
+    endless_noise: float  # takes its place without a tolerance, where only underflow matters
+    gradient_noise: float  # in the sketched residuals, as a share of ‖r‖
+    replacement: float  # the relative level at which the true residual should replace it
+    fragile: bool  # an inconsistent system makes it diverge, so good iterates must be noted
+    every_leg: bool  # x must be clipped after each
+
+
+class Schedule(Protocol):
+    endless: bool  # there is no tolerance
+    next_test: int
+    earliest_test: int
+    goal: float  # ask for a test at this level
+    floor: float  # below it the sketched residuals are noise
+    origin: float  # the level at the last restart
+    restarted_cold: bool  # that restart dropped the search directions
+    legs: int
+    estimate: float  # the level after the last leg
+    lowest: float
+    tested_lowest: float
+
+
+@inline
+def is_periodic(schedule: Schedule, run: Run) -> bool:
+    return run.reason != START and run.iterations >= schedule.next_test
+
+
+@part
+def reason_to_test(schedule: Schedule, pace: Pace, run: Run, level: float, size: float) -> int:
+    """After a leg. ``size`` is that of the terms that cancel in the level."""
+    schedule.legs += 1
+    schedule.estimate = level
+    schedule.lowest = min(schedule.lowest, level)
+    if run.broken or not level <= _EXPLODED * max(schedule.lowest, pace.noise * schedule.origin):
+        return BROKEN
+    noise = pace.noise * max(size, schedule.origin)
+    if run.iterations >= schedule.earliest_test:
+        if schedule.endless and pace.endless_noise > 0:
+            noise = pace.endless_noise * schedule.origin
+        if level <= max(noise, schedule.floor):
+            return FLOORED if noise < schedule.floor else DRAINED
+        if level <= schedule.goal:
+            return ESTIMATE
+    if run.iterations >= schedule.next_test:
+        return PERIODIC
+    stale = level < pace.replacement * schedule.origin
+    has_doubled = schedule.legs & (schedule.legs - 1) == 0
+    if (stale and pace.noise * schedule.origin > schedule.floor) or (pace.fragile and has_doubled):
+        return CHECKPOINT
+    return NOT_DUE
+
+
+@part
+def choose_restart(
+    schedule: Schedule,
+    pace: Pace,
+    run: Run,
+    accelerated: bool,
+    estimate_was_wrong: bool,
+    level: float,
+    residual: float,
+) -> None:
+    """After a failed test, which found the true ``level`` and ``residual``."""
+    cold = not accelerated or run.reason in (START, DRAINED, BROKEN)
+    cold |= estimate_was_wrong and pace.exact
+    # Rounding in Aᴴr has a part in the null space, which CG amplifies by κ². A true residual
+    # replaces the recurrence's while they still agree, and so keeps that part as small as r is.
+    replace = pace.monotone and pace.exact and level < _STALE * schedule.origin
+    replace &= schedule.origin > _STALE * residual
+    cold |= replace and abs(level - schedule.estimate) > _STALE * level
+    run.restart, run.keep_directions = cold or replace, replace and not cold
+    schedule.restarted_cold = cold
+    if run.restart:
+        schedule.origin = level
+    if cold:
+        run.scale = 2.0 ** math.floor(math.log2(max(level, 1e-300)))
+        schedule.lowest = level
+    schedule.tested_lowest = schedule.lowest
+
+
+@part
+def set_next_test(
+    schedule: Schedule,
+    pace: Pace,
+    run: Run,
+    accelerated: bool,
+    estimate_was_wrong: bool,
+    level: float,
+    residual: float,
+    needed_fall: float,
+) -> None:
+    """Come back when the level has fallen by the factor ``needed_fall``, or the steps doubled."""
+    if run.reason == START or is_periodic(schedule, run):
+        gap = max(run.iterations, pace.first_test)
+        schedule.next_test = run.iterations + (_ENDLESS_GAP * gap if schedule.endless else gap)
+    if estimate_was_wrong and not (pace.exact or accelerated):
+        schedule.earliest_test = run.iterations + run.iterations // _COOLING
+    basis = level if pace.exact or run.reason == START else schedule.estimate
+    schedule.goal = 0.0 if estimate_was_wrong and pace.exact else _MARGIN * needed_fall * basis
+    if pace.every_leg:
+        schedule.goal = math.inf
+    schedule.floor = 0.0 if schedule.endless else pace.gradient_noise * residual
+    run.reason = NOT_DUE

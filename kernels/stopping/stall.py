@@ -1,0 +1,112 @@
+"""When to give up: what the earlier tests saw, and whether this one is any better."""
+
+import math
+from typing import Protocol
+
+from ..toolchain.compiler import inline, part
+from .verdict import Evidence
+
+_FLAT = 1e-13  # two values of ‖r‖ within this share differ only by rounding
+_IMPROVED = 0.7  # a fall that rounding noise does not fake
+_BLUR = 4  # rounding x moves ‖r‖ by up to so many ε·weight
+_PATIENCE = 4  # a stall is no progress while the steps grew so many times
+_SLOW_RESIDUAL = 1e-9  # the least gain that counts, for a method whose ‖r‖ is not monotone
+_SLOW_LEVEL = 0.99
+_FUTILE_TESTS = 128  # after so many first tests' worth of steps, a hopeless tolerance wants more:
+_FUTILE_FALL = 0.5
+# While the steps double, a steady drift of x doubles too; a random walk or a blow-up does not.
+_LEAST_DRIFT, _MOST_DRIFT = 1.3, 4.0
+_STANDS_STILL = 1e-4  # ‖r‖ has settled if it moves by less while the level falls by:
+SETTLING = 0.01
+STRIKES = 3  # restarts in a row that gained nothing
+
+
+class Stall(Protocol):
+    best_residual: float
+    best_gradient: float
+    best_misfit: float
+    first_level: float
+    best_level: float
+    strikes: int
+    marked_residual: float  # at the last periodic test that saw progress
+    marked_level: float
+    marked_at: int
+    moved: float  # by x, between the last two periodic tests
+    passed_residual: float  # when the gradient first passed its test
+    passed_level: float
+
+
+@inline
+def forget(stall: Stall) -> None:
+    stall.best_residual = stall.best_gradient = stall.best_misfit = stall.best_level = math.inf
+    stall.marked_residual = stall.marked_level = stall.moved = math.inf
+    stall.strikes = stall.marked_at = 0
+    stall.passed_level = 0.0
+
+
+@inline
+def is_best(stall: Stall, seen: Evidence) -> bool:
+    """Where ‖r‖ is flat to rounding, the gradient decides; where heavy rows fill it, the misfit."""
+    if seen.misfit < _IMPROVED * stall.best_misfit:
+        return True
+    if seen.residual < stall.best_residual * (1 - _FLAT):
+        return not _IMPROVED * seen.misfit > stall.best_misfit
+    flat = seen.residual <= stall.best_residual * (1 + _FLAT)
+    return flat and seen.gradient < stall.best_gradient
+
+
+@inline
+def note_best(stall: Stall, seen: Evidence) -> None:
+    stall.best_residual, stall.best_gradient = seen.residual, seen.gradient
+    stall.best_misfit = seen.misfit
+
+
+@part
+def has_improved(
+    stall: Stall, seen: Evidence, level: float, monotone: bool, epsilon: float
+) -> bool:
+    improved = level < _IMPROVED * stall.best_level or seen.misfit < _IMPROVED * stall.best_misfit
+    improved |= seen.residual < _IMPROVED * stall.best_residual
+    if monotone:  # a gain above rounding, however small beside ‖r‖, is still a gain
+        blur = _BLUR * epsilon * seen.weight + _FLAT * seen.residual
+        improved |= seen.residual < stall.best_residual - blur
+    stall.best_level = min(stall.best_level, level)
+    return improved
+
+
+@part
+def has_settled(stall: Stall, rtol: float, residual: float, level: float) -> bool:
+    """Whether ‖r‖ has stood still, since the gradient passed its test, while the losses fell on."""
+    fell = stall.passed_residual - residual > min(rtol, _STANDS_STILL) * residual
+    if stall.passed_level == 0 or fell:
+        stall.passed_level, stall.passed_residual = level, residual
+    return level < SETTLING * stall.passed_level
+
+
+@part
+def has_stalled(
+    stall: Stall,
+    steps: int,
+    first_test: int,
+    residual: float,
+    level: float,
+    moved: float,
+    monotone: bool,
+    unreachable: bool,
+) -> bool:
+    """At a periodic test. ``unreachable`` says that the tolerance is beyond the precision."""
+    # The residual of a row method can rise for long while x drifts steadily to the solution.
+    drifting = _LEAST_DRIFT * stall.moved < moved < _MOST_DRIFT * stall.moved
+    stall.moved = moved
+    if unreachable and steps >= _FUTILE_TESTS * first_test:
+        slow = level > _FUTILE_FALL * stall.marked_level
+        if slow and residual > _FUTILE_FALL * stall.marked_residual:
+            return True
+    needed = 1 - (_FLAT if monotone else _SLOW_RESIDUAL)
+    if residual < needed * stall.marked_residual or level < _SLOW_LEVEL * stall.marked_level:
+        stall.marked_residual = min(stall.marked_residual, residual)
+        stall.marked_level = min(stall.marked_level, level)
+        stall.marked_at = steps
+    elif drifting:
+        stall.marked_at = steps
+    return steps >= _PATIENCE * max(stall.marked_at, first_test)

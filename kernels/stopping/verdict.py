@@ -1,0 +1,131 @@
+"""Whether an x is an answer: pure functions of recomputed norms and the tolerances.
+
+Both ways to solve end here. Conditions are joined by & and |, so the same source serves compiled
+code, Python numbers, and arrays with an entry for each right-hand side.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+from ..state import LEAST_SQUARES, RUNNING, SOLVED
+from ..toolchain.compiler import inline, part
+
+DOUBLE_EPSILON = 2.0**-52
+
+# How far the method has got with the correction to x, in rising order.
+(
+    FALLING,
+    SETTLED,  # ‖r‖ stands still while the losses fall on
+    GIVING_UP,  # it has stalled
+    EXHAUSTED,  # it has solved for the correction, and that changes nothing
+) = range(4)
+
+TINY = 1e-300  # lets 0/0 be 0
+_SLACK = 4  # rounding errors in a norm, in units of ε
+_COLUMN_SLACK = 100  # the same for a mean over columns of any size
+_SWAMPED = 0.01  # where rounding x moves r by this share of b, a small gradient proves nothing
+_NORMAL_EQUATIONS_REACH = 1e7  # the κ whose square is near 1/ε, and misleads CG's recurrence
+
+
+class Goal(Protocol):
+    """The tolerances of one right-hand side. See `state.Task`."""
+
+    @property
+    def rtol(self) -> float: ...
+    @property
+    def tolerance(self) -> float: ...
+    @property
+    def reference(self) -> float: ...
+    @property
+    def patient(self) -> bool: ...
+    @property
+    def thorough(self) -> bool: ...
+
+
+class Limits(NamedTuple):
+    """What rounding allows, for one A under one plan."""
+
+    epsilon: float  # of the precision of A and x
+    frobenius: float  # of [A; damp·I]
+    typical_column: float  # its root mean square column norm
+    rounding: float  # the misfit that the plan's own arithmetic leaves
+    accelerated: bool  # CG or a line search: a restart loses something
+    bounded_drift: bool  # x cannot run off along a null space, and so make rounding look large
+
+
+class Evidence(NamedTuple):
+    """Norms of r = b − Ax, recomputed. Those that were not needed are ∞."""
+
+    residual: float  # ‖r‖
+    misfit: float  # see `misfit`
+    gradient: float  # ‖Aᴴr‖
+    unitless_gradient: float  # the root mean square of (Aᴴr)_j/‖a_j‖
+    weight: float  # ‖(‖a_j‖·x_j)‖: rounding x moves r by about ε times this
+
+
+@inline
+def misfit(
+    residual: float, weight: float, b: float, row_residual: float, row_weight: float, row_b: float
+) -> float:
+    """The backward error of x. The ``row_`` norms are with each row of A scaled to unit norm."""
+    return residual / (weight + b + TINY) + row_residual / (row_weight + row_b + TINY)
+
+
+@inline
+def is_solved(goal: Goal, limits: Limits, seen: Evidence) -> bool:
+    """A small ‖r‖/‖b‖ can hide a wrong x, so a thorough solve wants r at rounding level too."""
+    precise = (not goal.thorough) | (seen.misfit <= limits.rounding)
+    return (seen.residual <= goal.tolerance) & precise
+
+
+@part
+def _gradient_has_meaning(goal: Goal, limits: Limits, seen: Evidence) -> bool:
+    """Neither a huge x nor one huge column may be what makes the gradient look small."""
+    reach = _NORMAL_EQUATIONS_REACH if limits.accelerated else math.inf
+    largest = min(_SWAMPED / limits.epsilon, reach)
+    modest = (seen.weight <= largest * goal.reference) | (seen.weight <= largest * seen.residual)
+    resolution = max(goal.rtol, limits.epsilon ** (2 / 3))
+    allowed = resolution * seen.residual + _COLUMN_SLACK * limits.epsilon * seen.weight
+    return modest & (seen.residual < math.inf) & (seen.unitless_gradient <= allowed)
+
+
+@inline
+def passes_gradient_test(goal: Goal, limits: Limits, seen: Evidence) -> bool:
+    passes = seen.gradient <= goal.rtol * limits.frobenius * seen.residual
+    return passes & _gradient_has_meaning(goal, limits, seen)
+
+
+@inline
+def has_rounded_gradient(limits: Limits, seen: Evidence) -> bool:
+    """Whether Aᴴr is as small as rounding r and x allows."""
+    noise = _SLACK * limits.epsilon * limits.frobenius * (seen.residual + seen.weight)
+    return seen.gradient <= noise
+
+
+@part
+def is_least_squares(goal: Goal, limits: Limits, seen: Evidence, progress: int) -> bool:
+    passes, slack = passes_gradient_test(goal, limits, seen), _SLACK * limits.epsilon
+    rounded = has_rounded_gradient(limits, seen) & _gradient_has_meaning(goal, limits, seen)
+    rounded &= passes | (goal.rtol >= limits.epsilon)
+    # Rounding x can hide a small singular value in that gradient. It does not if the method has
+    # solved for the correction, or if the gradient or r itself is negligible.
+    negligible = seen.gradient <= slack * limits.typical_column * seen.residual
+    negligible |= (seen.residual <= slack * seen.weight) & limits.bounded_drift
+    nothing_hidden = (progress == EXHAUSTED) & limits.bounded_drift
+    nothing_hidden |= (progress >= GIVING_UP) & negligible
+    return (rounded & nothing_hidden) | ((not goal.patient) & passes & (progress >= SETTLED))
+
+
+@part
+def verdict(goal: Goal, limits: Limits, seen: Evidence, progress: int) -> int:
+    """SOLVED, LEAST_SQUARES, or RUNNING for an x that is neither."""
+    done = is_solved(goal, limits, seen) | is_least_squares(goal, limits, seen, progress)
+    status = LEAST_SQUARES + (SOLVED - LEAST_SQUARES) * (seen.residual <= goal.tolerance)
+    return RUNNING + (status - RUNNING) * done
+
+
+@inline
+def is_beyond_precision(goal: Goal, limits: Limits, seen: Evidence) -> bool:
+    """Whether an x that failed is nonetheless as good as its type allows."""
+    at_limit = seen.residual <= _COLUMN_SLACK * limits.epsilon * seen.weight
+    return at_limit | (has_rounded_gradient(limits, seen) & (goal.rtol < limits.epsilon))
