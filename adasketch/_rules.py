@@ -10,6 +10,7 @@ import numpy as np
 
 from ._input.checks import Array, check_count, check_number, check_weights
 from ._input.operand import Operand
+from ._input.storage import probe
 from .kernels import loop
 from .kernels.algebra.sampling import fill_alias_table
 from .kernels.residuals.folds import FAN, MAX_WIDTH, Maxima, MaximaAndMean, Sums, Tree
@@ -22,6 +23,7 @@ from .kernels.rules.proportional import ProportionalRule
 from .kernels.rules.quantile import QuantileRule
 from .kernels.rules.sampled import SampledRule
 from .kernels.rules.simultaneous import SimultaneousRule
+from .kernels.rules.stabilised import StabilisedRule
 from .kernels.toolchain.compiler import INTERPRETED
 
 _FLAT = 30  # a curvature within so many ε is the rounding of a singular A
@@ -50,6 +52,7 @@ class Site:
     local: bool  # a step changes few losses
     accelerate: bool
     loss_flops: float
+    common_scale: float = 0.0  # of all sketches, where they share one; or else 0
 
     def tree(self, leaves: int) -> tuple[Tree, int]:
         """A tree and its number of nodes. Under a dense update it has about so many leaves."""
@@ -71,6 +74,7 @@ class Rule:
     _random: ClassVar[bool] = True
     _flops: ClassVar[int] = 0  # for each loss that changes, as the paper counts them
     _passes: ClassVar[int] = 1  # over the sketches in a sweep; two make it symmetric, as CG needs
+    _in_order: ClassVar[bool] = False  # the sketch after i is i + 1, so its data can be fetched
     _all_at_once: ClassVar[bool] = False  # a step is a whole sweep, made by products with A
     _keeps_order: ClassVar[bool] = False  # its workspace lasts across a stopping test
     _trims: ClassVar[bool] = False  # it gives up on some equations: see `_kept`
@@ -231,7 +235,7 @@ class Fixed(Rule):
 
 
 class Cyclic(Rule):
-    _random = False
+    _random, _in_order = False, True
 
     def _build(self, site: Site) -> loop.Rule:
         count = site.sketches.count
@@ -240,11 +244,11 @@ class Cyclic(Rule):
 
 
 class Shuffled(Cyclic):
-    _random = _keeps_order = True
+    _random, _keeps_order, _in_order = True, True, False
 
 
 class Symmetric(Cyclic):
-    _passes = 2
+    _passes, _in_order = 2, False
 
 
 @dataclass(frozen=True)
@@ -274,7 +278,18 @@ class Simultaneous(Rule):
 
     def _build(self, site: Site) -> loop.Rule:
         flat = _FLAT * site.sketches.operand.epsilon if site.hermitian else 0.0
-        return SimultaneousRule(None, site.accelerate, flat, np.empty(site.size, site.dtype))
+        gain = site.common_scale**2 * site.accelerate
+        return SimultaneousRule(None, site.accelerate, flat, gain, np.empty(site.size, site.dtype))
+
+
+class Stabilised(Rule):
+    """BiCGSTAB over simultaneous steps. It is the default's own, and has no public name."""
+
+    _random, _all_at_once = False, True
+
+    def _build(self, site: Site) -> loop.Rule:
+        direction, change = np.empty((2, site.size), site.dtype)
+        return StabilisedRule(None, probe(site.size), direction, change, np.empty(1, site.dtype))
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from ._run.accuracy import FEW_DIGITS
 from ._run.messages import describe, describe_noise_column
 from ._run.prepared import Prepared, Request, default_rtol, flop_weight
 from ._run.refinement import PANEL_WIDTH
+from ._run.small import solve_small
 from ._run.watchers import ProgressBar, Watcher
 from ._throughput.batch import Batch, count_workers
 from ._throughput.embedding import make_handle, make_preconditioner
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 _REUSE = 32  # the solves that a Solver's set-up is expected to serve
 _STATUSES = tuple(Status)
+_PLAIN = "auto", "auto", 1.0, 0.0, 0.0, 0, False, None  # the options of a call that is left alone
+_PLAIN_TYPES = tuple(map(type, _PLAIN))
 _Report = tuple[Result, bool, Array | None]  # and whether x has few sure digits; A's column squares
 
 
@@ -202,9 +205,7 @@ class Solver:
         if x0 is not None:
             x0 = self._check_unknowns("x0", x0, b)
         request = self._request(b, x0, rtol, atol, maxiter)
-        if rng is not None and not (type(rng) is int and rng >= 0):
-            rng = check_rng(rng)
-        workers = count_workers(workers)
+        rng, workers = _check_seed(rng), count_workers(workers)
         watcher, bar = self._watch(b, request, *watching)
         work = (
             self._work if b.ndim == 1 else self._work + self._planner.operand.entries * PANEL_WIDTH
@@ -377,6 +378,10 @@ class Solver:
         return make_preconditioner(self._planner, self.dtype, check_count("sweeps", sweeps, 1))
 
 
+def _check_seed(rng: Seed) -> Seed:
+    return rng if rng is None or (type(rng) is int and rng >= 0) else check_rng(rng)
+
+
 def _seeds(rng: Any, count: int) -> Array:
     """The start of a random stream for each right-hand side."""
     if rng is None:
@@ -422,6 +427,14 @@ def solve(
     2
     """
     b = as_numbers("b", b)
+    if type(A) is np.ndarray and (rtol is None or (type(rtol) is float and 0 < rtol < 1)):
+        absent = accelerate is bounds is memory_limit is x0 is maxiter is callback is x_true is None
+        given = method, rule, relaxation, damp, atol, record, progress, callback_every
+        plain = absent and tuple(map(type, given)) == _PLAIN_TYPES and given == _PLAIN
+        if plain and (result := solve_small(A, b, rtol or default_rtol(A.dtype))):
+            count_workers(workers)
+            _check_seed(rng)
+            return result
     solver = Solver.__new__(Solver)
     arguments = A, method, rule, accelerate, relaxation, damp, bounds, memory_limit
     solver._check(arguments, max(b.shape[1], 1) if b.ndim == 2 else 1)

@@ -1,10 +1,16 @@
 """The generated systems. A consistent b is Az for a Gaussian z."""
 
+import functools
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+import scipy.interpolate
 import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.spatial
+
+import adasketch
 
 
 def with_b(A: Any) -> tuple[Any, Any]:
@@ -47,5 +53,150 @@ def pairs_in_subsets(points: int, size: int) -> tuple[Any, Any]:
 
 
 def grid_laplacian_plus_identity(side: int) -> Any:
-    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    return compressed(scipy.sparse.kronsum(line, line) + scipy.sparse.eye_array(side * side))
+    return _on_grid([-1.0, 2.5, -1.0], side, 2)
+
+
+def with_many(A: Any, count: int, noise: float = 0.0) -> tuple[Any, Any]:
+    rng = np.random.default_rng(1)
+    B = A @ rng.standard_normal((A.shape[1], count))
+    return A, B + noise * rng.standard_normal(B.shape)
+
+
+def with_noise(A: Any, share: float = 0.01) -> tuple[Any, Any]:
+    b = with_b(A)[1]
+    return A, b + share * b.std() * np.random.default_rng(2).standard_normal(len(b))
+
+
+def regression(m: int, n: int) -> tuple[Any, Any]:
+    return with_noise(gaussian(m, n)[0])
+
+
+def tall_and_noisy(n: int, condition: float) -> tuple[Any, Any]:
+    return with_noise(geometric(100 * n, n, condition)[0])
+
+
+def rank_deficient(n: int) -> tuple[Any, Any]:
+    rng, rank = np.random.default_rng(0), 3 * n // 5
+    return with_noise(rng.standard_normal((5 * n, rank)) @ rng.standard_normal((rank, n)))
+
+
+def positive_definite(n: int) -> tuple[Any, Any]:
+    root = gaussian(n, n)[0]
+    return with_b(root @ root.T / n + 0.01 * np.eye(n))
+
+
+def indefinite(n: int) -> tuple[Any, Any]:
+    half = gaussian(n, n)[0]
+    return with_b(half + half.T)
+
+
+def complex_square(n: int) -> tuple[Any, Any]:
+    return with_b(gaussian(n, 2 * n)[0].view(complex))
+
+
+def single_square(n: int) -> tuple[Any, Any]:
+    A, b = gaussian(n, n)
+    return A.astype(np.float32), b.astype(np.float32)
+
+
+def kernel_matrix(n: int) -> tuple[Any, Any]:
+    """A Gaussian kernel on points in eight dimensions, plus 1e-3·I."""
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((n, 8))
+    A = np.exp(scipy.spatial.distance.cdist(points, points, "sqeuclidean") / -16)
+    A[np.diag_indices(n)] += 1e-3
+    return A, np.sin(points.sum(axis=1)) + 0.1 * rng.standard_normal(n)
+
+
+def polynomial_fit(m: int) -> tuple[Any, Any]:
+    return with_noise(np.vander(np.linspace(0, 1, m), 12))
+
+
+def _on_grid(stencil: list[float], side: int, dimensions: int) -> Any:
+    line = scipy.sparse.diags_array(stencil, offsets=[-1, 0, 1], shape=(side, side))
+    return compressed(functools.reduce(scipy.sparse.kronsum, [line] * dimensions))
+
+
+def laplacian(side: int, dimensions: int) -> tuple[Any, Any]:
+    return with_b(_on_grid([-1.0, 2.0, -1.0], side, dimensions))
+
+
+def convection_diffusion(side: int, dimensions: int = 2) -> tuple[Any, Any]:
+    """Upwind differences, at a cell Péclet number of a half."""
+    return with_b(_on_grid([-1.5, 2.5, -1.0], side, dimensions))
+
+
+def helmholtz(side: int) -> tuple[Any, Any]:
+    return with_b(_on_grid([-1.0, 1.9, -1.0], side, 2))
+
+
+def uneven_diagonal(side: int) -> tuple[Any, Any]:
+    """A 3-D grid whose unknowns have units over three decades."""
+    units = scipy.sparse.diags_array(10 ** np.random.default_rng(0).uniform(0, 3, side**3))
+    return with_b(compressed(units @ laplacian(side, 3)[0] @ units))
+
+
+def shuffled_grid(side: int) -> tuple[Any, Any]:
+    return with_b(compressed(laplacian(side, 2)[0][np.random.default_rng(0).permutation(side**2)]))
+
+
+def saddle_point(side: int) -> tuple[Any, Any]:
+    """A grid on which a quarter of the neighbouring pairs have a given difference."""
+    size = side * side
+    pairs = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(size - 1, size)).tocsr()[
+        ::4
+    ]
+    return with_b(
+        compressed(scipy.sparse.block_array([[laplacian(side, 2)[0], pairs.T], [pairs, None]]))
+    )
+
+
+def smoother(n: int) -> tuple[Any, Any]:
+    """Whittaker's: stay near a noisy signal, and keep its second differences small."""
+    bend = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))
+    signal = np.sin(np.arange(n) / 300) + np.random.default_rng(0).standard_normal(n)
+    A = scipy.sparse.vstack([scipy.sparse.eye_array(n), 1000 * bend])
+    return compressed(A), np.append(signal, np.zeros(n - 2))
+
+
+def spline_fit(n: int) -> tuple[Any, Any]:
+    """Cubic B-splines on n intervals, at 20n points in no order."""
+    points = np.random.default_rng(0).uniform(0, n, 20 * n)
+    knots = np.r_[0, 0, 0, np.arange(n + 1.0), n, n, n]
+    return with_noise(compressed(scipy.interpolate.BSpline.design_matrix(points, knots, 3)))
+
+
+def tomography(side: int) -> tuple[Any, Any]:
+    return with_noise(compressed(adasketch.gallery.tomography(side, 180 * side // 128).A))
+
+
+def _zipf(rng: np.random.Generator, levels: int, count: int) -> Any:
+    weights = 1 / np.arange(1, levels + 1)
+    return rng.choice(levels, count, p=weights / weights.sum())
+
+
+def dummies(m: int) -> tuple[Any, Any]:
+    """Three factors, with 0.08m, 0.01m and 20 levels whose frequencies follow Zipf's law."""
+    rng, levels = np.random.default_rng(0), (2 * m // 25, m // 100, 20)
+    columns = np.transpose([_zipf(rng, count, m) for count in levels]) + np.cumsum((0, *levels[:2]))
+    parts = np.ones(3 * m), columns.ravel(), 3 * np.arange(m + 1)
+    return with_noise(compressed(scipy.sparse.csr_array(parts, (m, sum(levels)))), 0.5)
+
+
+def _links(n: int) -> Any:
+    """Five from each node: one round a ring, and four to targets of Zipf's law."""
+    sources, rng = np.arange(n), np.random.default_rng(0)
+    targets = np.append((sources + 1) % n, _zipf(rng, n, 4 * n))
+    return scipy.sparse.csr_array((np.ones(5 * n), (targets, np.tile(sources, 5))), (n, n))
+
+
+def graph_laplacian(n: int) -> tuple[Any, Any]:
+    return with_b(compressed(scipy.sparse.csgraph.laplacian(_links(n) + _links(n).T)))
+
+
+def page_rank(n: int) -> tuple[Any, Any]:
+    return compressed(scipy.sparse.eye_array(n) - 0.85 / 5 * _links(n)), np.full(n, 0.15 / n)
+
+
+def sparse_regression(n: int) -> tuple[Any, Any]:
+    return with_noise(random_sparse(10 * n, n, 10)[0])

@@ -20,6 +20,7 @@ _DATA_NOISE = 10  # ε by which rounding A could have moved a singular value
 # The shift of a singular matrix: far enough above rounding that a few filters clear the null
 # space, and as far below the other eigenvalues as that allows.
 _SHIFT, _GRAM_SHIFT = 1e-9, 1e-10
+_GROWTH = 0.25  # for each entry in a row of L and U: what LU leaves of a random dense matrix
 _LEAST_GAIN = 10  # in a step, or else some eigenvalue is too near the shift
 _GONE = 1e-8  # a probe of entries near 1 that falls to this had no part in a null space
 
@@ -34,6 +35,7 @@ class Factor(NamedTuple):
     solve_flops: float
     column_squares: Array | None = None  # of [A; damp·I], where they came free
     triangles: Callable[[], Triangles] | None = None
+    growth: float = 0.0  # the ε of backward error that pivoting adds
 
 
 def _name(decomposition: Decomposition, side: int) -> str:
@@ -100,7 +102,16 @@ def regular(
     least = least_singular_value(solve, solve_adjoint, lengths)
     if not least > least_allowed:
         return None
-    factor = Factor(f"{name} of A", COORDINATES, solve, flops, 2 * entries, None, triangles)
+    factor = Factor(
+        f"{name} of A",
+        COORDINATES,
+        solve,
+        flops,
+        2 * entries,
+        None,
+        triangles,
+        _GROWTH * entries / size,
+    )
     return _scaled(factor, *scales) if isinstance(scales, tuple) else factor
 
 

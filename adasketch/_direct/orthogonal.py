@@ -155,20 +155,28 @@ def _with_basis(
     )
 
 
+def floor_of_heavy_rows(squares: Array, short: int) -> float | None:
+    """The usual one among the squared norms of the rows of M, if some are far heavier."""
+    live = squares[squares > 0]
+    if not len(live):
+        return None
+    place = max(len(live) - 1 - max(short - 1, len(live) // 2), 0)
+    floor = float(np.partition(live, place)[place])
+    return floor if live.max() > _HEAVY * floor else None
+
+
 def orthogonal(operand: Operand, keep_basis: bool = True) -> Factor:
     short, long = sorted(operand.shape)
     wide = operand.shape[0] < operand.shape[1]
     squares = operand.squares(wide)
-    ranked = np.sort(squares[squares > 0])[::-1]
-    floor = ranked[min(max(short - 1, len(ranked) // 2), len(ranked) - 1)] if len(ranked) else 0.0
-    heavy = len(ranked) and ranked[0] > _HEAVY * floor
-    balanced_rank = BalancedRank(operand, wide, squares, floor) if heavy else None
+    floor = floor_of_heavy_rows(squares, short)
+    balanced_rank = None if floor is None else BalancedRank(operand, wide, squares, floor)
     flops = 2.0 * long * short * short
     room = _COPIES * long * short * np.dtype(operand.double).itemsize <= operand.memory_limit
     if keep_basis and room and not operand.damp:
         solve = _with_basis(operand, wide, balanced_rank)[wide]
         return Factor("QR of A", COORDINATES, solve, flops, 4.0 * long * short)
-    order = np.argsort(-squares, kind="stable") if heavy else None
+    order = np.argsort(-squares, kind="stable") if balanced_rank else None
     inverse = _of_triangle(_triangle(operand, wide, order, None), operand, balanced_rank)
     return Factor(
         "the triangle of a QR of A",

@@ -1,5 +1,6 @@
 """Sparse Gram matrices, orderings and factorisations: LAPACK's for a band, and SuperLU's."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.linalg import lapack
 from .._input.checks import Array
 from .._input.storage import double, frozen, to_array, to_kernel
 from ..kernels.algebra.cholesky import Triangles, count_factor, eliminate, substitute
+from ..kernels.algebra.graphs import postorder, search_breadth
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.ordering import Graph, order_by_degree
 from ..kernels.algebra.survey import form_gram, scatter_rows
@@ -36,14 +38,31 @@ def gram(rows: Sparse, columns: Sparse, most_entries: int) -> tuple[Sparse, Arra
     return Sparse(*arrays, size, size, False, False), diagonal
 
 
-def order_of(rows: Sparse, columns: Sparse, most_entries: float) -> Ordering:
-    """For the pattern of M + Mᴴ."""
+def search_from(matrix: Sparse, seen: Array, floors: Array) -> int:
+    """Extend ``seen`` to all that it leads to. Returns the size of the widest level."""
+    sources, queue = np.flatnonzero(seen), np.empty(len(seen), np.int64)
+    queue[: len(sources)] = sources
+    return search_breadth(matrix, floors, seen, queue, len(sources))
+
+
+def widest_level(matrix: Sparse) -> int:
+    """Of a search from the shortest row: about the largest set that a factor must join densely."""
+    lengths, seen = np.diff(matrix.starts), np.zeros(matrix.height, bool)
+    seen[np.where(lengths > 1, lengths, matrix.height).argmin()] = True
+    return search_from(matrix, seen, np.zeros(matrix.height))
+
+
+def order_of(rows: Sparse, columns: Sparse, most_entries: float, most_flops: float) -> Ordering:
+    """For the pattern of M + Mᴴ. Its entries and flops are ∞ if they would pass either limit."""
     size, edges = rows.height, len(rows.indices) + len(columns.indices)
     pools = np.empty(edges + 1, np.int32), np.empty(edges + 2 * size, np.int32)
     graph = Graph(*pools, *np.empty((len(Graph._fields) - 2, size), np.int32))
     order = np.empty(size, np.int32)
     limit = float(min(most_entries, MOST_ENTRIES))
-    return Ordering(order, *order_by_degree(rows, columns, graph, order, limit))
+    entries, flops = order_by_degree(rows, columns, graph, order, limit, most_flops)
+    if entries < math.inf:
+        postorder(rows, columns, order, np.zeros((4, size + 1), np.int32))
+    return Ordering(order, entries, flops)
 
 
 def spread_out(matrix: Sparse, width: int, skew: int = 0, shift: int = 0) -> Array:

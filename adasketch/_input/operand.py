@@ -279,7 +279,7 @@ class Operand:
             diagonal, work = np.empty(size), np.empty((2, size), self.double)
             squares = self.squares(self.matrix.adjoint)
             asymmetry = probe_symmetry(self.matrix, squares, diagonal, work[0], work[1])
-            return diagonal if asymmetry <= allowed else None
+            return self._note_hermitian(diagonal) if asymmetry <= allowed else None
         # Two products read A in order, where comparing A_ij with A_ji would read it across.
         values, vector = self.matrix.values, probe(size).astype(self.double)
         row, column = values[:1].astype(self.double), values[:, :1].T.conj()
@@ -287,7 +287,13 @@ class Operand:
             return None
         difference = abs(self.times(vector) - self.times(vector, True))
         symmetric = (difference <= allowed * np.sqrt(self.squares(self.matrix.adjoint))).all()
-        return values.diagonal().real.astype(np.float64) if symmetric else None
+        return (
+            self._note_hermitian(values.diagonal().real.astype(np.float64)) if symmetric else None
+        )
+
+    def _note_hermitian(self, diagonal: Array) -> Array:
+        self._squares.setdefault(not self.matrix.adjoint, self._squares[self.matrix.adjoint])
+        return diagonal
 
 
 def _dense_squares(values: Array, of_columns: bool) -> Array:

@@ -11,15 +11,15 @@ CALL = 100_000  # Python's share of preparing and running the loop
 _DENSE_FLOP = 1 / 35  # in a matrix-matrix product
 _QR_FLOP = 1 / 20
 _BAND_FLOP = 1 / 12
-_LIGHT_FLOP = 0.45  # in our own elimination, a row at a time
-_SUPERLU_FLOP = 0.1
+_LIGHT_FLOP = 0.4  # in our own elimination, a row at a time
+_SUPERLU_FLOP = 0.08
 _DENSE_ENTRY = 0.4  # streamed from memory
-_SPARSE_ENTRY = 1.0  # with its index, and a scattered access
+_SPARSE_ENTRY = 0.8  # with its index, and a scattered access
 _GRAM_PAIR = 2.0  # one product of two sparse entries, added into its place
 _VECTOR_ENTRY = 2.0  # the few passes over a vector in a step of CG
 _FACTOR_ENTRY = 12  # written, and read by a few solves
-_SUPERLU_ENTRY, _SUPERLU_COLUMN, _SUPERLU_CALL = 40, 400, 500_000
-_ORDERING_ENTRY, _ORDERING_COLUMN = 40, 150
+_SUPERLU_ENTRY, _SUPERLU_COLUMN, _SUPERLU_CALL = 28, 400, 300_000
+_ORDERING_ENTRY, _ORDERING_COLUMN = 45, 50
 
 
 def sweep(operand: Operand, products: int) -> float:
@@ -65,6 +65,11 @@ def superlu(order: Ordering) -> float:
     return 2 * (order.flops * _SUPERLU_FLOP + order.entries * _SUPERLU_ENTRY) + fixed
 
 
-def entries_within(cost: float) -> float:
-    """A sparse factor with more entries costs more."""
-    return cost / _FACTOR_ENTRY
+def factor_across(level: int) -> float:
+    """A guess, from the widest level of a search. On grids the flops are 2 to 15 times its cube."""
+    return 3 * level**3 * 2 * _SUPERLU_FLOP
+
+
+def size_within(cost: float) -> tuple[float, float]:
+    """A sparse factor with more entries, or more flops, costs more."""
+    return cost / _FACTOR_ENTRY, cost / (2 * _SUPERLU_FLOP)

@@ -1,6 +1,7 @@
 """What the planner knows of A. Each fact is found when it is first asked for."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from .._input.operand import Operand, rank_cutoff
 from .._input.storage import frozen, to_array
 from .._run.accuracy import log_sums, over_least, over_usual
 from ..kernels.algebra.matrices import Sparse
+from ..kernels.algebra.survey import outline_rows
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
+from .dominance import Dominance
 from .formats import LU, Cholesky
 
 _UNCACHED = 200_000  # sparse entries, beyond which a pass over A is bound by memory
@@ -19,8 +22,12 @@ _FEW_ENTRIES = 2000  # below this, equal norms are chance
 _LIKE_NORMS = 100  # squared norms within this spread gain nothing by scaling before LU
 # Scaling costs a search for the null space, so it must gain more than twofold.
 _UNEVEN_ON_THE_WHOLE, _UNEVEN_AT_WORST = 2, 100
+USUAL_SWEEPS = 30  # few systems are solved in fewer
+_CLUSTERED_SWEEPS = 4  # except those with a few distinct singular values
+_NORMAL_SWEEPS = 200  # on a square A, the normal equations square a κ that is seldom small
+_CROSSINGS = 2.2  # of a grid, by the time that CG has converged
 _UNITS = 1e10  # beyond this spread of squared norms, a small singular value may be only units
-_DOMINANCE = 1.99  # a row's absolute sum over its diagonal entry
+_DOMINANCE = 0.01  # the margin by which a local source dies out within a few thousand steps
 
 
 def _spread(squares: Array) -> float:
@@ -56,23 +63,66 @@ class Facts:
         )
 
     @lazy
+    def dominance(self) -> Dominance:
+        """For a square sparse A."""
+        return Dominance(self.operand, self.may_be_definite)
+
+    @lazy
     def is_dominant(self) -> bool:
         """Strict diagonal dominance proves that a Hermitian A is positive definite."""
-        if not (self.sparse and self.may_be_definite):
+        return self.sparse and self.may_be_definite and self.dominance.is_strict(_DOMINANCE)
+
+    @lazy
+    def is_unsymmetric(self) -> bool:
+        """A is square, sparse and not Hermitian, with no zero on its diagonal."""
+        if not (self.square and self.sparse) or self.damped:
             return False
-        sums = abs(to_array(self.operand.matrix)).sum(axis=1)
-        return bool((_DOMINANCE * self.operand.hermitian_diagonal > sums).all())  # type: ignore[operator]
+        return self.operand.hermitian_diagonal is None and bool(self.dominance.diagonal.all())
+
+    @lazy
+    def _row_sums(self) -> Array:
+        return self.operand.times(np.ones(self.short, self.operand.double))
+
+    def _are_zero(self, sums: Array, of_columns: bool) -> bool:
+        noise = rank_cutoff(self.operand.epsilon, 1) ** 2
+        return bool((abs(sums) ** 2 <= noise * self.operand.squares(of_columns)).all())
 
     @lazy
     def sums_to_zero(self) -> bool:
         """Its rows or columns do, as in a graph Laplacian or a Markov chain: it is singular."""
-        operand = self.operand
         if not (self.square and self.sparse) or self.damped:
             return False
-        ones, noise = np.ones(self.short, operand.double), rank_cutoff(operand.epsilon, 1) ** 2
-        return any(
-            (abs(operand.times(ones, adjoint)) ** 2 <= noise * operand.squares(adjoint)).all()
-            for adjoint in ((False,) if self.may_be_definite else (False, True))
+        if self._are_zero(self._row_sums, False):
+            return True
+        ones = np.ones(self.short, self.operand.double)
+        return not self.may_be_definite and self._are_zero(self.operand.times(ones, True), True)
+
+    @lazy
+    def likely_sweeps(self) -> float:
+        """Those that iterating on a sparse A will take at least, to eight digits or so."""
+        if self.has_equal_norms and self.solves == 1:
+            return _CLUSTERED_SWEEPS
+        if not self.square or self.damped:
+            return USUAL_SWEEPS
+        if not (self.may_be_definite or self.is_unsymmetric):
+            return _NORMAL_SWEEPS
+        # Where the rows sum to nearly zero, as in diffusion, a step carries news one band further.
+        loss = abs(self._row_sums.sum()) / (self.operand.frobenius * math.sqrt(self.short))
+        if loss * USUAL_SWEEPS > _CROSSINGS:
+            return USUAL_SWEEPS
+        band = max(*outline_rows(cast(Sparse, self.operand.matrix))[:2], 1)
+        sweeps = _CROSSINGS / max(loss, band / self.short)
+        return max(sweeps if self.may_be_definite else sweeps / 2, USUAL_SWEEPS)
+
+    @lazy
+    def null_space(self) -> Array | None:
+        """Orthonormal rows that span it, where that is plain without solving anything."""
+        if self.damped:
+            return np.empty((0, self.operand.shape[1]), self.operand.double)
+        if not (self.is_unsymmetric or (self.sparse and self.may_be_definite)):
+            return None
+        return self.dominance.null_space(
+            self.sums_to_zero and self._are_zero(self._row_sums, False)
         )
 
     @lazy
@@ -85,7 +135,8 @@ class Facts:
 
     @lazy
     def has_uneven_diagonal(self) -> bool:
-        return self.may_be_definite and _is_uneven(self.operand.hermitian_diagonal)  # type: ignore[arg-type]
+        diagonal = self.operand.hermitian_diagonal if self.may_be_definite else None
+        return diagonal is not None and _is_uneven((diagonal / diagonal.max(initial=1e-300)) ** 2)
 
     @lazy
     def has_uneven_columns(self) -> bool:

@@ -23,8 +23,11 @@ from ..kernels.state import COLUMNS, COORDINATES
 from . import costs
 
 _AFTER_ORDERING = 2  # a sparse factor costs at least so many times its ordering
+_DESPITE_WIDTH = 16  # orderings' worth of iterating, at which one is made however wide the graph
+_BUDGET_STEP = 8.0  # an ordering stops at a budget, and is made again for one so much larger
 _SUPERLU_MARGIN = 3  # it holds L and U apart, and grows its arrays in steps
 _STRONG_DIAGONAL = 0.01  # of its row's and column's norm; such a pivot seldom has to move
+_OF_BOUND = 0.5  # the usual cost of LU with full pivoting, as a share of its bound
 _KEEP_DIAGONAL = 0.001  # as UMFPACK does; refinement mends the growth that this allows
 
 
@@ -46,6 +49,8 @@ class _Choice:
     def __init__(self, operand: Operand, size: int) -> None:
         self.operand, self.size = operand, size
         self._item = 8 if operand.double is np.float64 else 16
+        self._found: Format | None = None
+        self._exceeded: set[float] = set()
 
     def _fits(self, numbers: float, indexed: bool = False) -> bool:
         return numbers * (self._item + 4 * indexed) <= self.operand.memory_limit
@@ -54,6 +59,9 @@ class _Choice:
         raise NotImplementedError
 
     def _ordering_cost(self) -> float:
+        raise NotImplementedError
+
+    def _graph(self) -> Sparse:
         raise NotImplementedError
 
     def _ordered_format(self, to_beat: float) -> Format:
@@ -66,20 +74,43 @@ class _Choice:
         return self._plain_format(), ordered
 
     @lazy
-    def best(self) -> Format:
+    def _likely(self) -> float:
+        """What an ordered format is likely to cost at least. Trees have wide levels but no fill."""
+        across = costs.factor_across(sparse.widest_level(self._graph()))
+        return min(max(across, self._plain[1]), _DESPITE_WIDTH * self._ordering_cost())
+
+    def _best_within(self, budget: float) -> Format:
+        """The cheapest format. Its cost is ∞ if none fits, or if all are over the budget."""
         plain, ordered = self._plain
-        return (
-            plain if plain.cost <= ordered else _cheapest(plain, self._ordered_format(plain.cost))
-        )
+        if plain.cost <= ordered:
+            return plain
+        if self._found is None and budget not in self._exceeded:
+            best = _cheapest(plain, self._ordered_format(min(plain.cost, budget)))
+            if best.cost <= budget:
+                self._found = best
+            self._exceeded.add(budget)
+        return self._found or _NO_FORMAT
+
+    @property
+    def best(self) -> Format:
+        return self._found or self._best_within(math.inf)
 
     def cost(self, allowance: float) -> float:
+        """Or a lower bound that is over the allowance. It never depends on earlier calls."""
         plain, ordered = self._plain
-        least = min(plain.cost, ordered)
-        return least if least > allowance else self.best.cost
+        if plain.cost <= ordered or ordered > allowance:
+            return min(plain.cost, ordered)
+        if allowance == math.inf:
+            return self.best.cost
+        if min(plain.cost, self._likely) > allowance:
+            return min(plain.cost, self._likely)
+        budget = _BUDGET_STEP ** math.ceil(math.log(2 * allowance, _BUDGET_STEP))
+        return min(self._best_within(budget).cost, budget)
 
     def _order(self, rows: Sparse, columns: Sparse, to_beat: float) -> sparse.Ordering:
+        entries, flops = costs.size_within(to_beat)
         room = self.operand.memory_limit / (self._item + 4)
-        return sparse.order_of(rows, columns, min(room, costs.entries_within(to_beat)))
+        return sparse.order_of(rows, columns, min(room, entries), flops)
 
 
 class Cholesky(_Choice):
@@ -125,7 +156,7 @@ class Cholesky(_Choice):
             return self._rows(operand.matrix.adjoint), operand.hermitian_diagonal  # type: ignore[return-value]
         return sparse.gram(self._rows(of_columns), self._rows(not of_columns), self._most_entries)
 
-    def _dense(self) -> Array:
+    def as_array(self) -> Array:
         """A new copy of the lower triangle, in Fortran order."""
         operand, kept = self.operand, self._kept
         if kept is not None:
@@ -147,7 +178,7 @@ class Cholesky(_Choice):
             return self._sparse[1]
         if self.side == COORDINATES:
             return self.operand.hermitian_diagonal  # type: ignore[return-value]
-        self._kept = self._dense()
+        self._kept = self.as_array()
         return self._kept.diagonal().real.copy()
 
     @property
@@ -163,7 +194,7 @@ class Cholesky(_Choice):
     def _plain_format(self) -> Format:
         size, full = self.size, _NO_FORMAT
         if self._fits(size * size):
-            full = Format(costs.dense_cholesky(size), lambda s: dense.cholesky(self._dense(), s))
+            full = Format(costs.dense_cholesky(size), lambda s: dense.cholesky(self.as_array(), s))
         if not self.operand.sparse:
             return full
         if self._most_entries >= MOST_ENTRIES:
@@ -176,6 +207,9 @@ class Cholesky(_Choice):
             return sparse.band_cholesky(self._sparse[0], shifts, width)
 
         return _cheapest(full, Format(costs.band(size, width, width), as_band))
+
+    def _graph(self) -> Sparse:
+        return self._sparse[0]
 
     def _ordering_cost(self) -> float:
         entries = self._most_entries
@@ -236,6 +270,9 @@ class LU(_Choice):
 
         return _cheapest(full, Format(costs.band(size, 2 * below, below + above), as_band))
 
+    def _graph(self) -> Sparse:
+        return cast(Sparse, self._pattern)
+
     def _ordering_cost(self) -> float:
         assert self._pattern is not None
         entries = len(self._pattern.values)
@@ -255,7 +292,8 @@ class LU(_Choice):
             return _NO_FORMAT
         if not self._fits(_SUPERLU_MARGIN * order.entries, True):
             return _NO_FORMAT
-        return Format(costs.superlu(order), lambda _: sparse.superlu(rows, None, order, threshold))
+        cost = costs.superlu(order) * (_OF_BOUND if threshold == 1 else 1)
+        return Format(cost, lambda _: sparse.superlu(rows, None, order, threshold))
 
     def for_compiled_code(self) -> Format:
         return self._ordered_format(math.inf)

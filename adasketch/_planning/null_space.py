@@ -16,7 +16,7 @@ from .._input.storage import probe
 from .._run.iterative import IterativePlan
 from .._run.lookout import Lookout
 from .._run.prepared import Request
-from ..kernels.state import SOLVED
+from ..kernels.state import SOLVED, TOO_SLOW
 
 _MOST_VECTORS = 16  # each costs two solves; with more, the unscaled plan is no slower
 _GONE = 1e-4  # a probe has entries near 1, and so little of it in a null space by a 1e-4 chance
@@ -25,8 +25,11 @@ _FIRST_FALL = 0.1 * _GONE  # of the residual, over its size for one such entry
 
 def find_null_space(
     plan: IterativePlan, maxiter: int, new_lookout: Callable[[], Lookout]
-) -> Array | None:
-    """Orthonormal rows, apart from those of empty columns. None if that proves too costly."""
+) -> tuple[Array | None, float]:
+    """Orthonormal rows, apart from those of empty columns; or None if that proves too costly.
+
+    The number is that of the sweeps after which a probe was given up as too slow, or else 0.
+    """
     operand, scales = plan.operand, plan.sketches.whitener.scales  # type: ignore[union-attr]
     height, width = operand.shape
     lengths, zeros = np.sqrt(plan.column_squares), np.zeros(height)
@@ -40,15 +43,15 @@ def find_null_space(
             request = Request(0.0, goal, False, False, maxiter, vector.dtype)
             outcome = plan.run(zeros, vector, request, lambda: zeros, None, new_lookout())
             if outcome.status != SOLVED:
-                return None
+                return None, outcome.iterations / plan.count * (outcome.status == TOO_SLOW)
             vector = outcome.x - (basis.conj() @ outcome.x) @ basis
             left, is_null = norm(unscale * vector), cutoff * norm(lengths * vector)
             if left <= _GONE:
-                return basis
+                return basis, 0.0
             if min(outcome.residual_norm, norm(operand.times(vector))) <= is_null:
                 break
             # What is left may be a slow part that is about to go, or a null vector to be polished.
             goal = max(is_null / 2, goal * _GONE / left / 10 if left < 100 * _GONE else 0.0)
         vector -= (basis.conj() @ vector) @ basis
         basis = np.vstack([basis, vector / norm(vector)])
-    return None
+    return None, 0.0

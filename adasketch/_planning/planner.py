@@ -3,8 +3,10 @@
 Choices depend on A and the options alone: what ran before never changes one.
 """
 
+import functools
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
@@ -14,6 +16,7 @@ import numpy as np
 from .._input.checks import Array
 from .._input.operand import Operand
 from .._methods import Method
+from .._result import Plan
 from .._rules import RULES, Rule
 from .._run.iterative import IterativePlan
 from .._run.lookout import PROBE, Lookout
@@ -21,9 +24,10 @@ from .._run.prepared import Outcome, Prepared, Request, Seeds
 from .._run.refinement import FactoredPlan
 from .._run.watchers import Watcher
 from .._sketching import sketch_set
+from .._sketching.sketch_set import SketchSet
 from ..kernels import state
 from . import costs, named
-from .facts import Facts
+from .facts import USUAL_SWEEPS, Facts
 from .null_space import find_null_space
 from .options import Options
 from .table import FACTORS, ITERATIONS, LOCAL_SOURCE, SAMPLE, Factored, Iterative
@@ -31,8 +35,7 @@ from .table import FACTORS, ITERATIONS, LOCAL_SOURCE, SAMPLE, Factored, Iterativ
 Kept = TypeVar("Kept")
 Attempt = tuple[Prepared, Lookout | None]
 
-_USUAL_SWEEPS = 30  # few systems are solved in fewer
-_CLUSTERED_SWEEPS = 4  # except those with a few distinct singular values
+_LOOSE = 1e-5  # a tolerance above this is often met by the first, quick steps
 # Iterating on a dense A gains little, and has to be compiled: it is tried only before a long wait.
 _DENSE_SWEEPS, _DENSE_WAIT = 100, 1e9
 _LOCAL_SHARE = 1000  # a local b has under one entry in so many
@@ -45,6 +48,7 @@ class Planner:
         self.chosen = options.method is None and options.rule is None
         self.is_default = self.chosen and options.accelerate and self.facts.short > 0
         self._kept: dict[Hashable, Any] = {}
+        self._probed: dict[str, float] = {}  # the sweeps of a probe that gave way to a factor
         self._locks: dict[int, threading.RLock] = {}
 
     def _lock(self) -> threading.RLock:
@@ -66,7 +70,7 @@ class Planner:
 
     def first(self, columns: int) -> Prepared:
         """The plan that so many right-hand sides begin with."""
-        return next(self._attempts(columns, None, []))[0]
+        return next(self._attempts(columns, None, False, []))[0]
 
     def solve(
         self,
@@ -81,7 +85,8 @@ class Planner:
         tried: list[tuple[Prepared, Outcome]] = []
         outcomes: list[Outcome] = []
         steps, start, allowed = 0, x0, request
-        for plan, lookout in self._attempts(columns, b if x0 is None else None, outcomes):
+        loose = request.rtol > _LOOSE or request.atol > 0
+        for plan, lookout in self._attempts(columns, b if x0 is None else None, loose, outcomes):
             if watcher is not None:
                 watcher.earlier_steps = steps
             outcome = plan.run(b, start, allowed, seeds, watcher, lookout)
@@ -109,26 +114,32 @@ class Planner:
         return outcome.status == state.STOPPED
 
     def _attempts(
-        self, columns: int, b: Array | None, outcomes: list[Outcome]
+        self, columns: int, b: Array | None, loose: bool, outcomes: list[Outcome]
     ) -> Iterator[Attempt]:
         """``outcomes`` grows as the plans are run."""
         if self.is_default:
-            return self._default(columns, b, outcomes)
+            return self._default(columns, b, loose, outcomes)
         self.operand.survey()
         return ((self.named(*each), None) for each in named.choices(self.facts, self.options))
 
-    def _default(self, columns: int, b: Array | None, outcomes: list[Outcome]) -> Iterator[Attempt]:
+    def _default(
+        self, columns: int, b: Array | None, loose: bool, outcomes: list[Outcome]
+    ) -> Iterator[Attempt]:
         facts, solves = self.facts, max(self.facts.solves, columns)
         if columns <= _FEW_COLUMNS and SAMPLE.applies(facts) and (sample := self._factor(SAMPLE)):
             yield sample, None
         self.operand.survey()
         if facts.sparse and b is not None and _LOCAL_SHARE * np.count_nonzero(b) < len(b):
             yield from self._iterate(LOCAL_SOURCE, solves)
-        iterated = not self._factors_at_once(solves)
+        iterated = not self._factors_at_once(solves, loose)
         for row in ITERATIONS if iterated else ():
             tried = len(outcomes)
             yield from self._iterate(row, solves)
             if len(outcomes) > tried and self._has_iterated_enough(row, outcomes[-1], solves):
+                break
+            if self._probed.get(row.name) and self._prefers_factor(
+                row, solves, PROBE * self._probed[row.name]
+            ):
                 break
         for factored in FACTORS:
             if plan := self._factor_if_within(factored, math.inf):
@@ -136,14 +147,16 @@ class Planner:
         if not (iterated or plan):
             yield self._prepare(ITERATIONS[-1]), None  # type: ignore[misc]
 
-    def _factors_at_once(self, solves: float) -> bool:
+    def _factors_at_once(self, solves: float, loose: bool) -> bool:
         """Whether a sound factor costs less than iterating is likely to."""
         facts = self.facts
         if not facts.sparse:
             usual = max(_DENSE_SWEEPS * costs.sweep(self.operand, 1) * solves, _DENSE_WAIT)
+            if facts.square and not facts.may_be_definite:  # its normal equations square κ
+                usual = sys.float_info.max
             first = next(row for row in FACTORS if row.applies(facts))
             return first.cost(facts, usual) <= usual and self.factor_within(math.inf) is not None
-        sweeps = _CLUSTERED_SWEEPS if facts.has_equal_norms and solves == 1 else _USUAL_SWEEPS
+        sweeps = min(facts.likely_sweeps, USUAL_SWEEPS) if loose else facts.likely_sweeps
         usual = sweeps * costs.sweep(self.operand, 2 - facts.may_be_definite) + costs.CALL
         return self.factor_within(usual * solves) is not None
 
@@ -154,7 +167,7 @@ class Planner:
             if is_spent or outcome.cause == state.NO_STALL:
                 return True
         sweeps = outcome.iterations / max(self._prepare(row).count, 1)  # type: ignore[union-attr]
-        capped = sweeps >= row.most_sweeps(self.facts)
+        capped = row.least_pace > 0 or sweeps >= row.most_sweeps(self.facts)
         allowance = PROBE * sweeps if outcome.status == state.TOO_SLOW and not capped else sweeps
         return self._prefers_factor(row, solves, allowance)
 
@@ -176,6 +189,7 @@ class Planner:
             self.has_factor,
             plan.count,
             row.most_sweeps(self.facts),
+            row.least_pace,
             self._settles(row),
         )
 
@@ -183,10 +197,18 @@ class Planner:
         return self.once(row.name, self._new_iteration, row)
 
     def _new_iteration(self, row: Iterative) -> IterativePlan | None:
-        plan = self._new_loop(row.method, row.rule, row.accelerate, False)
-        if row.needs_null_space(self.facts):
-            solves = max(self.facts.solves, 2)  # a probe's pace stands for that of the solves too
-            basis = find_null_space(plan, self.maxiter(), lambda: self._lookout(row, plan, solves))
+        facts = self.facts
+        sketches = None if row.sketches is None else row.sketches(facts)
+        plan = self._new_loop(row.method, row.rule, row.accelerate, False, sketches)
+        if sketches is not None:
+            plan.plan = Plan("auto", "auto", True, row.name)
+        limits = plan.sketching.limits._replace(least_singular_value=self.operand.damp)
+        plan.sketching = plan.sketching._replace(limits=limits)
+        if row.needs_null_space:
+            basis = facts.null_space
+            if basis is None:  # a probe's pace stands for that of the solves too
+                lookout = functools.partial(self._lookout, row, plan, facts.solves + 1)
+                basis, self._probed[row.name] = find_null_space(plan, self.maxiter(), lookout)
             if basis is None:
                 return None
             plan.sketching = plan.sketching._replace(null_space=basis)
@@ -233,11 +255,18 @@ class Planner:
         rule._check(plan)
         return plan
 
-    def _new_loop(self, method: Method, rule: Rule, accelerate: bool, last: bool) -> IterativePlan:
+    def _new_loop(
+        self,
+        method: Method,
+        rule: Rule,
+        accelerate: bool,
+        last: bool,
+        sketches: SketchSet | None = None,
+    ) -> IterativePlan:
         options = self.options
-        if rule._keeps_scale:
+        if sketches is None and rule._keeps_scale:
             sketches = sketch_set.unscaled(self.operand, method)
-        else:
+        elif sketches is None:
             sketches = self.once(id(method), sketch_set.build, self.operand, method)
         settings = options.relaxation, options.bounds, self.facts.solves, options.rule is None
         return IterativePlan(sketches, rule, accelerate, *settings, last)

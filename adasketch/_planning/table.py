@@ -13,13 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._direct import factors
-from .._direct.orthogonal import SQUARES_NEEDED, orthogonal
+from .._direct.orthogonal import SQUARES_NEEDED, floor_of_heavy_rows, orthogonal
+from .._direct.two_passes import two_passes
 from .._input.operand import rank_cutoff
 from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method
-from .._rules import RULES, Rule, Simultaneous
+from .._rules import RULES, Rule, Simultaneous, Stabilised
 from .._run.prepared import Prepared
 from .._run.refinement import FactoredPlan
 from .._run.sample import sample_of_rows, sample_size
+from .._sketching.sketch_set import SketchSet, by_diagonal
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from . import costs
 from .facts import Facts
@@ -36,12 +38,13 @@ _BLOCKS: dict[int, Callable[[int], Method]] = {
 _SAMPLE_SWEEPS = 12  # a sample that costs more passes over A is not worth the risk
 _SAMPLE_ENTRIES = 50_000  # below this a factor of all rows costs little more than Python does
 _LOCAL_ORDER = 10_000  # below this a factor's solve is as quick as greedy steps
-_KACZMARZ_SWEEPS = 32  # they end a well-conditioned consistent system; noise stops them for ever
+# Kaczmarz sweeps soon end a well-conditioned consistent system; noise stops them for ever.
+_KACZMARZ_SWEEPS, _KACZMARZ_PACE = 32, 0.5
 _SPARSE_LU_NOISE = 16  # ε left in the least singular value of a singular sparse matrix
 
 
 class Iterative(NamedTuple):
-    """A method and a rule that a caller could name."""
+    """A method and a rule that a caller could name, unless it has ``sketches`` of its own."""
 
     name: str
     applies: Callable[[Facts], bool]
@@ -50,7 +53,9 @@ class Iterative(NamedTuple):
     accelerate: bool
     products: int  # with A, for each sketch-count of steps: its cost
     most_sweeps: Callable[[Facts], float] = lambda _: math.inf
-    needs_null_space: Callable[[Facts], bool] = lambda _: False  # it leaves the row space
+    least_pace: float = 0.0  # e-folds a sweep, below which the next plan is the better one
+    needs_null_space: bool = False  # its steps leave the row space of A
+    sketches: Callable[[Facts], SketchSet] | None = None
 
 
 class Factored(NamedTuple):
@@ -113,8 +118,19 @@ def _semidefinite(facts: Facts, matrix: Cholesky) -> Prepared | None:
     factor = factors.semidefinite(
         facts.operand, matrix.side, matrix.diagonal, matrix.best.decompose
     )
-    matrix.release()
+    if factor is not None or facts.sparse:
+        matrix.release()
     return _unnamed(facts, factor)
+
+
+def _two_passes_apply(facts: Facts) -> bool:
+    """Like any QR without pivoting, it would lose light rows beside heavy ones."""
+    operand = facts.operand
+    if facts.sparse or facts.damped or operand.shape[0] < 2 * operand.shape[1]:
+        return False
+    fits = 2 * operand.entries * operand.dtype.itemsize <= operand.memory_limit
+    fits &= operand.dtype == operand.double
+    return fits and floor_of_heavy_rows(operand.squares(False), facts.short) is None
 
 
 def _augmented(facts: Facts) -> Prepared | None:
@@ -147,6 +163,10 @@ def _by_rows(facts: Facts) -> bool:
     return not (facts.tall and (facts.has_equal_norms or facts.has_uneven_columns))
 
 
+def _is_likely_consistent(facts: Facts) -> bool:
+    return (facts.square or not facts.tall) and _by_rows(facts)
+
+
 SAMPLE = Factored(
     "a sample of the rows",
     _sample_applies,
@@ -173,7 +193,7 @@ ITERATIONS = (
         accelerate=True,
         products=1,
         most_sweeps=_enough_for_cg,
-        needs_null_space=lambda facts: not facts.is_dominant,
+        needs_null_space=True,
     ),
     Iterative(
         "CG",
@@ -183,6 +203,17 @@ ITERATIONS = (
         accelerate=True,
         products=1,
         most_sweeps=_enough_for_cg,
+    ),
+    Iterative(
+        "BiCGSTAB with a diagonal preconditioner",
+        lambda facts: facts.is_unsymmetric,
+        BY_COORDINATES,
+        Stabilised(),
+        accelerate=True,
+        products=2,
+        most_sweeps=_enough_for_cg,
+        needs_null_space=True,
+        sketches=lambda facts: by_diagonal(facts.operand, GaussSeidel(), facts.dominance.diagonal),
     ),
     # Sweeps gain most where they save memory traffic, and such shapes are mostly well conditioned.
     Iterative(
@@ -198,10 +229,11 @@ ITERATIONS = (
         accelerate=False,
         products=2,
         most_sweeps=lambda _: _KACZMARZ_SWEEPS,
+        least_pace=_KACZMARZ_PACE,
     ),
     Iterative(
         "CG over Kaczmarz sweeps",
-        lambda facts: facts.large and _by_rows(facts) and not facts.has_equal_norms,
+        lambda facts: facts.large and _is_likely_consistent(facts) and not facts.has_equal_norms,
         BY_ROWS,
         RULES["symmetric"],
         accelerate=True,
@@ -210,11 +242,7 @@ ITERATIONS = (
     ),
     Iterative(
         "CG on the rows",
-        lambda facts: (
-            (facts.square or not facts.tall)
-            and _by_rows(facts)
-            and (facts.has_equal_norms or not facts.large)
-        ),
+        lambda facts: _is_likely_consistent(facts) and (facts.has_equal_norms or not facts.large),
         BY_ROWS,
         RULES["simultaneous"],
         accelerate=True,
@@ -228,7 +256,7 @@ ITERATIONS = (
         RULES["simultaneous"],
         accelerate=True,
         products=2,
-        needs_null_space=lambda facts: not facts.damped,
+        needs_null_space=True,
     ),
     Iterative("CGLS", lambda _: True, BY_COLUMNS, UNSCALED, accelerate=True, products=2),
 )
@@ -263,6 +291,12 @@ FACTORS = (
         lambda facts: not facts.damped and facts.has_like_units,
         lambda facts, allowance: facts.gram.cost(allowance),
         lambda facts: _semidefinite(facts, facts.gram),
+    ),
+    Factored(
+        "two Cholesky factors",
+        _two_passes_apply,
+        lambda facts, _: 3 * costs.dense_gram(facts.short, facts.long),
+        lambda facts: _unnamed(facts, two_passes(facts.operand, facts.gram.as_array())),
     ),
     Factored(
         "LU of the augmented system",

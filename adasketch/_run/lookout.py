@@ -9,6 +9,8 @@ GO_ON, LEAVE, SETTLE = range(3)
 
 _FIRST_LOOK = 4  # sweeps
 _SPACING = 1.4  # from look to look
+# A pace that has just fallen to this share will fall on, and the rest take about twice as long.
+_SLOWING, _SLOWING_MARGIN = 0.85, 2
 PROBE = 6  # iterating gets this part of a factor's cost, however slow it seems: CG starts slowly
 # With no factor to hand over to, rounding level may take about as long again as the tolerance
 # took, and a few sweeps more in case a huge part of b let the tolerance be met at once.
@@ -24,12 +26,14 @@ class Lookout:
         has_factor: Callable[[], bool],
         count: int,
         most_sweeps: float = math.inf,
+        least_pace: float = 0.0,
         settles: bool = True,
     ) -> None:
         self._prefers_factor, self._count = prefers_factor, max(count, 1)
         self._has_factor, self._most_sweeps, self._settles = has_factor, most_sweeps, settles
         self._sweeps, self._level, self._deadline = 0.0, math.inf, math.inf
-        self.pause = math.ceil(min(_FIRST_LOOK, most_sweeps) * self._count)
+        self._least_pace, self._pace = least_pace, 0.0
+        self.pause = math.ceil(min(2 if least_pace else _FIRST_LOOK, most_sweeps) * self._count)
 
     def note_accepted(self, iterations: int) -> None:
         """The tolerance has been met, and a thorough solve goes on to rounding level."""
@@ -46,6 +50,10 @@ class Lookout:
             rate = math.log(self._level / level) / (sweeps - self._sweeps)
             needed = math.log(level / max(target, DOUBLE_EPSILON * level))
             left = needed / rate if rate > 0 else math.inf
+            if rate < self._least_pace:
+                return LEAVE
+            left *= _SLOWING_MARGIN if rate < _SLOWING * self._pace else 1
+            self._pace = rate
             # A pace can flatter for ever, so what has been spent counts against the plan too.
             if self._prefers_factor(min(max(left, sweeps), PROBE * sweeps)):
                 return LEAVE

@@ -68,23 +68,27 @@ def _stall(plan: Prepared, cause: int, chosen: bool) -> tuple[str, str]:
     return "Stopped making progress", advice
 
 
+def _found(steps: int, relative: float) -> str:
+    return f"after {steps} projection{'' if steps == 1 else 's'}, with ‖r‖/‖b‖ = {relative:.2g}"
+
+
+def describe_success(status: int, steps: int, relative: float, caveat: str = "") -> str:
+    what = "Solved" if status == state.SOLVED else "Found a least-squares solution"
+    return f"{what} {_found(steps, relative)}{caveat}."
+
+
 def describe(plan: Prepared, outcome: Outcome, request: Request, chosen: bool) -> str:
     status, steps, relative = outcome.status, outcome.iterations, outcome.relative_residual
-    found = f"after {steps} projection{'s' * int(steps != 1)}, with ‖r‖/‖b‖ = {relative:.2g}"
-    if plan.kept:
-        found += f" over the {plan.kept} rows that fit best (the quantile's share)"
+    caveat = f" over the {plan.kept} rows that fit best (the quantile's share)" if plan.kept else ""
     if status <= state.LEAST_SQUARES:
         if outcome.error > FEW_DIGITS:
             digits = max(math.floor(-math.log10(outcome.error)), 0) if outcome.error < 1 else 0
-            found += (
+            caveat += (
                 f", but A is so ill-conditioned that x has only about {digits} sure "
                 f"digit{'s' * (digits != 1)}; {_remedy(plan)}"
             )
-        return (
-            f"Solved {found}."
-            if status == state.SOLVED
-            else (f"Found a least-squares solution {found}.")
-        )
+        return describe_success(status, steps, relative, caveat)
+    found = _found(steps, relative) + caveat
     if status == state.STOPPED:
         return f"Stopped by the callback {found}."
     if status == state.MAXITER:

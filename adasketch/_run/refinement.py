@@ -95,6 +95,12 @@ class FactoredPlan:
         )
 
     @lazy
+    def panel_limits(self) -> Limits:
+        """Mending what pivoting adds costs little for one b, but doubles the time of many."""
+        growth = self.factor.growth * DOUBLE_EPSILON
+        return self.limits._replace(rounding=self.limits.rounding + growth)
+
+    @lazy
     def column_squares(self) -> Array:
         squares = self.factor.column_squares
         return self.operand.squares(True) + self.operand.damp**2 if squares is None else squares
@@ -112,7 +118,7 @@ class FactoredPlan:
         """The rows are weighed, at the cost of a pass over A, only if that can decide."""
         weight = norm(scale_rows(self.lengths, x))
         plain = misfit(residual, weight, reference, 0.0, 0.0, 0.0)
-        if not some(plain <= self.limits.rounding):
+        if not some(plain <= self.panel_limits.rounding):
             return plain
         rows, columns = self._balance
         by_rows = (norm(scale_rows(*pair)) for pair in ((rows, r), (columns, x), (rows, b)))
@@ -153,7 +159,7 @@ class _Refinement:
 
     def __init__(self, plan: FactoredPlan, b: Array, x0: Array | None, request: Request) -> None:
         self.plan, self.request, self.operand = plan, request, plan.operand
-        held = double(request.dtype)
+        self.limits, held = plan.limits if b.ndim == 1 else plan.panel_limits, double(request.dtype)
         self.b = self.r = np.ascontiguousarray(b, held)
         self.rounds = request.dtype != held
         self.from_zero = x0 is None
@@ -241,11 +247,11 @@ class _Refinement:
             return met, fit
         fit = self.plan.misfit(self.yardstick, self.x, self.r, self.residual, goal.reference)
         seen = Evidence(self.residual, fit, math.inf, math.inf, 0.0)
-        return is_solved(goal, self.plan.limits, seen), fit
+        return is_solved(goal, self.limits, seen), fit
 
     def _judge(self, move: Array, gradient: Array | None, fit: float) -> tuple[int, int]:
         """The status that the next correction shows x to have, and the cause if it is STALLED."""
-        plan, goal, residual, limits = self.plan, self.goal, self.residual, self.plan.limits
+        plan, goal, residual, limits = self.plan, self.goal, self.residual, self.limits
         # A change is judged in the caller's units, and in those that give all columns one norm.
         weight = norm(scale_rows(plan.lengths, self.x))
         sizes = norm(move), norm(scale_rows(plan.lengths, move))

@@ -32,8 +32,9 @@ class SketchSet:
     size: int  # the sketched residuals: the sum of the τ_i
     starts: Array | None = None  # of each sketch's residuals, unless all are single
     flops: float = 0.0  # of the set-up
-    general: Matrix | None = None  # M, where it is not A or Aᴴ
+    general: Matrix | None = None  # M, where it is not A or Aᴴ as stored
     explicit: Explicit | None = None
+    common_scale: float = 0.0  # w, where W is known to be w·I
 
     @property
     def hermitian(self) -> bool:
@@ -119,9 +120,16 @@ def unscaled(operand: Operand, method: Method) -> SketchSet:
         trace = float(_squares(operand, method).sum())
     else:
         trace = operand.frobenius**2 + (count - operand.shape[1]) * operand.damp**2
-    scales = np.empty(count)
-    scales.fill(math.sqrt(count / trace) if trace > 0 else 0.0)
-    return SketchSet(operand, method, side, Scales(scales), count, count)
+    scale = math.sqrt(count / trace) if trace > 0 else 0.0
+    return SketchSet(
+        operand, method, side, Scales(np.full(count, scale)), count, count, common_scale=scale
+    )
+
+
+def by_diagonal(operand: Operand, method: GaussSeidel, diagonal: Array) -> SketchSet:
+    """The coordinates of any square A, Hermitian or not, scaled by the size of its diagonal."""
+    size, scales = len(diagonal), Scales(_inverse_roots(diagonal, operand.dtype))
+    return SketchSet(operand, method, COORDINATES, scales, size, size, general=operand.rows(False))
 
 
 def _one_block(operand: Operand, method: Method) -> SketchSet:

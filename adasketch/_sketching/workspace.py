@@ -1,4 +1,4 @@
-"""The vectors that one thread needs to run a iteration."""
+"""The vectors that one thread needs to run an iteration."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from .._input.memory import aligned_zeros
 from .._input.operand import Operand
 from .._input.storage import double, shape_of
 from .._rules import Site
+from ..kernels.algebra.matrices import is_scattered
 from ..kernels.driving.iterates import Iterates
 from ..kernels.loop import Corrections, Loop
 from ..kernels.residuals.acceleration import Subspace
@@ -67,6 +68,7 @@ def new_loop(iteration: Iteration, complex_data: bool) -> Loop:
         iteration.local,
         iteration.accelerate,
         loss_flops,
+        0.0 if iteration.single else sketches.common_scale,  # unscaled products need double's range
     )
     search = (
         _subspace(iteration, system) if iteration.accelerate and not rule._all_at_once else None
@@ -95,14 +97,16 @@ def _on_demand(iteration: Iteration, dtype: np.dtype[Any]) -> OnDemand:
     sketches, damp, size = iteration.sketches, iteration.operand.damp, iteration.sketches.size
     rows: Any = iteration.rows
     boxed, fenced = (iteration.bounded and sketches.side == side for side in (COLUMNS, ROWS))
+    plain_rows = iteration.by_image and sketches.starts is None and not iteration.accelerate
     return OnDemand(
         rows,
+        iteration.rule._in_order and bool(is_scattered(rows)),
         damp,
         sketches.whitener,  # type: ignore[arg-type]
         _box(iteration, dtype) if boxed else _layout(iteration),
         _box(iteration, dtype) if fenced else None,
         np.empty(size, dtype),
-        np.empty(size, dtype),
+        np.empty(0 if plain_rows else size, dtype),
         _vector(iteration, rows.width + (rows.height if damp else 0), dtype),
         np.empty(size, dtype),
         np.empty(size, dtype),

@@ -1,4 +1,7 @@
-"""Read matrices and vectors from files: the readers behind the command line."""
+"""Read matrices and vectors from files: the readers behind the command line.
+
+May import: _input.
+"""
 
 from ._read import read_matrix, read_vector
 

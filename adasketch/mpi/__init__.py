@@ -1,4 +1,7 @@
-"""Systems whose rows are spread over MPI ranks. Needs mpi4py, which the first solve imports."""
+"""Systems whose rows are spread over MPI ranks. Needs mpi4py, which the first solve imports.
+
+May import: kernels, _input, _methods, _rules, _result, _sketching, _run, _planning.
+"""
 
 import contextlib
 import functools

@@ -1,5 +1,7 @@
 """The two methods that run over ranks: what a rank keeps, and what a step sends."""
 
+from typing import cast
+
 import numpy as np
 
 from .._input.checks import Array
@@ -26,8 +28,7 @@ class ColumnSweeps:
         self._ranks, self._targets, self._runs = ranks, corrections.targets, runs
         system, rule = loop.system, loop.rule
         assert isinstance(system, Tracked) and isinstance(system.gram, Implicit)
-        assert isinstance(rule, SimultaneousRule)
-        self._direction = rule.direction
+        self._direction = cast(SimultaneousRule, rule).direction
         self._gram = system.gram._replace(
             matrix=operand.operator(True),
             shift=0.0 if ranks.rank else system.gram.shift,  # damp²p enters the sum once

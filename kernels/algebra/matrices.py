@@ -6,11 +6,24 @@ matrix needs no copy. With ``conjugated`` set, the rows are the conjugates of ``
 
 from typing import NamedTuple
 
-from ..toolchain.compiler import Array, Scalar, at, exact, generic, inline, kernel, part, signed
+from ..toolchain.compiler import (
+    Array,
+    Scalar,
+    at,
+    exact,
+    generic,
+    inline,
+    kernel,
+    part,
+    prefetch,
+    signed,
+)
 from .vectors import clear, square
 
 _LONG_ROW = 48  # from here one running sum is bound by its latency
 _CACHED = 1 << 20  # entries; a larger matrix streams from memory faster a row at a time
+_CACHED_VECTOR = 1 << 16  # entries that stay in the second-level cache beside a stream of rows
+_ROWS_AHEAD, _ENTRIES_AHEAD = 3, 128  # they take about as long as memory takes to answer
 _TILE = 2048  # entries of a matrix that stay in the first-level cache beside the vectors
 
 
@@ -93,10 +106,50 @@ def _dot_in_order(matrix: Sparse, i: int, vector: Array) -> Scalar:
             third += _term(matrix, first + 2, vector)
             fourth += _term(matrix, first + 3, vector)
             first += 4
-        total = (total + second) + (third + fourth)
-    for position in range(first, last):
-        total += _term(matrix, position, vector)
-    return total
+        total, second = total + third, second + fourth
+    while first + 1 < last:
+        total += _term(matrix, first, vector)
+        second += _term(matrix, first + 1, vector)
+        first += 2
+    if first < last:
+        total += _term(matrix, first, vector)
+    return total + second
+
+
+@generic
+def is_scattered(matrix: Dense) -> bool:
+    """Whether a usual row meets a vector at places too far apart to be in the cache together."""
+    return False
+
+
+@is_scattered.register(Sparse)
+def _spans_the_cache(matrix: Sparse) -> bool:
+    if matrix.width <= _CACHED_VECTOR or matrix.height == 0:
+        return False
+    first, last = span(matrix, matrix.height // 2)
+    if first == last:
+        return False
+    return signed(matrix.indices[at(last - 1)]) - signed(matrix.indices[at(first)]) > _CACHED_VECTOR
+
+
+@generic
+def anticipate(matrix: Dense, i: int, vector: Array) -> None:
+    """For scattered rows in order: start to fetch the entries that a row soon after i will meet."""
+
+
+@anticipate.register(Sparse)
+def _fetch_ahead(matrix: Sparse, i: int, vector: Array) -> None:
+    first, last = span(matrix, min(i + _ROWS_AHEAD, matrix.height - 1))
+    # Scattered reads crowd out the processor's own fetching of the rows, so that is asked for too.
+    for line in range(first + _ENTRIES_AHEAD, last + _ENTRIES_AHEAD, 8):
+        prefetch(matrix.values, at(line))
+        prefetch(matrix.indices, at(line + _ENTRIES_AHEAD))
+    while first + 1 < last:
+        prefetch(vector, at(matrix.indices[at(first)]))
+        prefetch(vector, at(matrix.indices[at(first + 1)]))
+        first += 2
+    if first < last:
+        prefetch(vector, at(matrix.indices[at(first)]))
 
 
 @inline
@@ -160,7 +213,10 @@ def multiply_rows(
             if vector[at(i)] != 0:
                 add_row(matrix, i, vector[at(i)], out)
     else:
+        scattered = is_scattered(matrix)
         for i in range(first, last):
+            if scattered:
+                anticipate(matrix, i, vector)
             out[at(i)] = dot_row(matrix, i, vector)
 
 

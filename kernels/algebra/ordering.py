@@ -195,12 +195,17 @@ def _merge_twins(graph: Graph, bucket: int, stamp: int) -> int:
 
 @kernel
 def order_by_degree(
-    rows: Sparse, columns: Sparse, graph: Graph, order: Array, most_entries: float
+    rows: Sparse,
+    columns: Sparse,
+    graph: Graph,
+    order: Array,
+    most_entries: float,
+    most_flops: float,
 ) -> tuple[float, float]:
     """Order the pattern of M + Mᴴ, from the rows of both.
 
     Returns upper bounds on the entries and flops of its Cholesky factor. They are ∞, and the
-    order is unfinished, as soon as the entries pass ``most_entries``.
+    order is unfinished, as soon as either is sure to pass its limit.
     """
     graph = by_reference(graph)
     size, members, weight, degree = len(order), graph.members, graph.weight, graph.degree
@@ -241,7 +246,7 @@ def order_by_degree(
             entries, flops = entries + column, flops + column * column
             if v == pivot:
                 break
-        if entries > most_entries:
+        if entries + joined**2 / 2 > most_entries or flops + float(joined) ** 3 / 3 > most_flops:
             return math.inf, math.inf
         for k in range(start, end):
             v = members[at(k)]

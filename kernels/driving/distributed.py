@@ -40,13 +40,13 @@ def end_shared_leg(pace: Pace, records: Records, loss: float, size: float, idle:
 def propose(gram: Implicit, image: Array, direction: Array, runs: Array) -> int:
     """CG up to this rank's term of Gp, left in ``gram.result``. Returns a whole sweep's flops."""
     simultaneous.next_direction(runs[0], image, direction)
-    return apply_gram(gram, direction, False) + 10 * len(direction)
+    return apply_gram(gram, direction, False, True) + 10 * len(direction)
 
 
 @kernel
 def descend_together(y: Array, image: Array, direction: Array, change: Array, runs: Array) -> None:
     """CG from the summed ``change`` = Gp on."""
-    simultaneous.descend(runs[0], y, image, direction, change, 0.0)
+    simultaneous.descend(runs[0], y, image, direction, change, 1.0, 0.0)
 
 
 class Step(NamedTuple):

@@ -7,8 +7,10 @@ from ..algebra.matrices import (
     Matrix,
     Sparse,
     add_row,
+    anticipate,
     dot_row,
     entry,
+    is_scattered,
     multiply_rows,
     span,
     stored_entries,
@@ -45,10 +47,12 @@ Gram = Dense | Sparse | Product | Implicit
 
 
 @inline
-def apply_gram(gram: Implicit, vector: Array, mostly_zero: bool) -> int:
-    """gram.result ← G·vector. Returns the flops."""
-    matrix, source, product = gram.matrix, gram.unwhitened, gram.product
-    unwhiten(gram.whitener, vector, source)
+def apply_gram(gram: Implicit, vector: Array, mostly_zero: bool, whitened: bool) -> int:
+    """gram.result ← G·vector, or the same without W unless ``whitened``. Returns the flops."""
+    matrix, source, product = gram.matrix, vector, gram.result
+    if whitened:
+        source, product = gram.unwhitened, gram.product
+        unwhiten(gram.whitener, vector, source)
     if gram.hermitian:
         # Its own adjoint: the product that skips zeros serves too, and a dense step stays O(n).
         if mostly_zero:
@@ -57,7 +61,11 @@ def apply_gram(gram: Implicit, vector: Array, mostly_zero: bool) -> int:
     elif matrix.adjoint:
         # MMᴴ = Σ sᴴs over the stored rows s, so each is read once.
         clear(product)
+        scattered = is_scattered(matrix)
         for i in range(matrix.height):
+            if scattered:
+                anticipate(matrix, i, source)
+                anticipate(matrix, i, product)
             add_row(matrix, i, dot_row(matrix, i, source), product)
     else:
         clear(gram.middle)
@@ -65,7 +73,8 @@ def apply_gram(gram: Implicit, vector: Array, mostly_zero: bool) -> int:
         multiply_rows(matrix, False, 0, matrix.height, gram.middle, product)
     if gram.shift != 0:
         accumulate(product, gram.shift, source)
-    whiten(gram.whitener, product, gram.result)
+    if whitened:
+        whiten(gram.whitener, product, gram.result)
     passes = 1 if gram.hermitian else 2
     return 2 * passes * stored_entries(matrix) + 2 * whitening_flops(gram.whitener)
 
@@ -171,7 +180,7 @@ def _spread_implicit(
     clear(gram.result)
     for k in range(first, last):
         gram.result[at(k)] = system.steps[at(k - first)]
-    flops = apply_gram(gram, gram.result, True)
+    flops = apply_gram(gram, gram.result, True, True)
     accumulate(system.image, -1.0, gram.result)
     refold_all(fold, system, system.layout.sketches)
     return flops, len(system.image)

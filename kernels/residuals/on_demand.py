@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..algebra.matrices import Matrix, add_row, dot_row, entry, span
+from ..algebra.matrices import Matrix, add_row, anticipate, dot_row, entry, span
 from ..algebra.vectors import assign, clear, inner
 from ..state import Run
 from ..toolchain.compiler import Array, Scalar, at, generic, inline, signed
@@ -14,12 +14,13 @@ from .whiteners import Blocks, Scales, block_factor
 
 class OnDemand(NamedTuple):
     rows: Matrix  # M, taken as [M, damp·I]
+    fetches_ahead: bool  # the rows come in order, and are scattered
     damp: float
     whitener: Scales | Blocks
     layout: Layout
     fence: Box | None  # bounds on the image, enforced after each step
     target: Array  # R⁰
-    coefficients: Array  # y
+    coefficients: Array  # y; empty where only its image is wanted
     image: Array  # M̃ᴴy
     residuals: Array  # R, up to date only for the sketch last read
     steps: Array
@@ -27,6 +28,8 @@ class OnDemand(NamedTuple):
 
 @inline
 def _dot(system: OnDemand, row: int) -> Scalar:
+    if system.fetches_ahead:
+        anticipate(system.rows, row, system.image)
     total = dot_row(system.rows, row, system.image)
     if system.damp != 0:
         total += system.damp * system.image[at(system.rows.width + row)]
@@ -76,7 +79,9 @@ def _read_block(blocks: Blocks, system: OnDemand, i: int) -> None:
 @generic
 def _write(whitener: Scales, system: OnDemand, i: int, relaxation: float) -> int:
     """y_i ← y_i + ωR_i, and the image with it. Returns the flops, those of reading included."""
-    step = take(system.layout, system.coefficients, i, relaxation * system.residuals[at(i)])
+    step = relaxation * system.residuals[at(i)]
+    if len(system.coefficients):
+        step = take(system.layout, system.coefficients, i, step)
     if step == 0:  # as it is for most variables on a bound
         first, last = span(system.rows, i)
         return 2 * (last - first) + 1

@@ -1,4 +1,4 @@
 """One file a rule: a NamedTuple with a ``fold`` field, and its implementation of ``pick``.
 
-May import: toolchain, state, algebra, residuals, stopping, loop.
+May import: toolchain, state, algebra, residuals, loop.
 """

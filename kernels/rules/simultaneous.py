@@ -15,6 +15,7 @@ class SimultaneousRule(NamedTuple):
     fold: None
     conjugate: bool
     flat: float  # a curvature below this is the rounding of a singular A
+    gain: float  # w² where W = w·I, which saves CG two passes over vectors; or else 0
     direction: Array
 
 
@@ -33,19 +34,21 @@ def next_direction(run: Run, residuals: Array, direction: Array) -> None:
 
 @inline
 def descend(
-    run: Run, y: Array, residuals: Array, direction: Array, change: Array, flat: float
+    run: Run, y: Array, residuals: Array, direction: Array, change: Array, gain: float, flat: float
 ) -> None:
-    """Go to the minimum along p, given ``change`` = Gp. Each pass takes its own sums."""
+    """Go to the minimum along p, given gain·change = Gp. Each pass takes its own sums."""
     curvature = squared_length = 0.0
     for k in range(len(direction)):
         curvature += real_product(direction[k], change[k])
         squared_length += square(direction[k])
+    curvature *= gain
     run.broken = not curvature > flat * squared_length
     if run.broken:
         return
     step, energy, squared_move = y.dtype.type(run.energy / curvature), 0.0, 0.0
+    fall = y.dtype.type(gain * run.energy / curvature)
     for k in range(len(direction)):
-        moved, left = y[k] + step * direction[k], residuals[k] - step * change[k]
+        moved, left = y[k] + step * direction[k], residuals[k] - fall * change[k]
         y[k], residuals[k] = moved, left
         squared_move += square(moved)
         energy += square(left)
@@ -68,10 +71,11 @@ def _sweep(
         for k in range(len(direction)):
             step = omega / count * system.image[k]
             direction[k] = take(system.layout, system.coefficients, k, step)
-    run.step_flops += apply_gram(system.gram, direction, False)
+    run.step_flops += apply_gram(system.gram, direction, False, rule.gain == 0)
     run.step_flops += (4 + 6 * rule.conjugate) * len(change)
     if rule.conjugate:
-        descend(run, system.coefficients, system.image, direction, change, rule.flat)
+        gain = rule.gain if rule.gain else 1.0
+        descend(run, system.coefficients, system.image, direction, change, gain, rule.flat)
     else:
         accumulate(system.image, -1.0, change)
     run.index = -1

@@ -33,6 +33,7 @@ from .verdict import (
     SETTLED,
     Evidence,
     Limits,
+    cannot_fall,
     is_beyond_precision,
     is_solved,
     passes_gradient_test,
@@ -87,8 +88,10 @@ def _progress(trial: Trial, limits: Limits, pace: Pace, improved: bool) -> int:
         return EXHAUSTED
     if run.reason == FINAL:
         return GIVING_UP
-    passes = not task.patient and passes_gradient_test(task, limits, seen)
-    return SETTLED if passes and has_settled(stall, task.rtol, seen.residual, level) else FALLING
+    if task.patient or not passes_gradient_test(task, limits, seen):
+        return FALLING
+    settled = has_settled(stall, task.rtol, seen.residual, level) or cannot_fall(task, limits, seen)
+    return SETTLED if settled else FALLING
 
 
 @inline

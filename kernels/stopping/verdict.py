@@ -51,6 +51,7 @@ class Limits(NamedTuple):
     rounding: float  # the misfit that the plan's own arithmetic leaves
     accelerated: bool  # CG or a line search: a restart loses something
     bounded_drift: bool  # x cannot run off along a null space, and so make rounding look large
+    least_singular_value: float = 0.0  # a lower bound on it, such as damp
 
 
 class Evidence(NamedTuple):
@@ -93,6 +94,12 @@ def _gradient_has_meaning(goal: Goal, limits: Limits, seen: Evidence) -> bool:
 def passes_gradient_test(goal: Goal, limits: Limits, seen: Evidence) -> bool:
     passes = seen.gradient <= goal.rtol * limits.frobenius * seen.residual
     return passes & _gradient_has_meaning(goal, limits, seen)
+
+
+@inline
+def cannot_fall(goal: Goal, limits: Limits, seen: Evidence) -> bool:
+    """Whether ‖r‖ is within rtol of its least. It is, by ‖r‖² − min ‖r‖² ≤ (‖Aᴴr‖/σ)²."""
+    return seen.gradient <= math.sqrt(goal.rtol) * limits.least_singular_value * seen.residual
 
 
 @inline

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic, overload, register_jitable
 
 from .numba_private import cache_on_disk, link_only, reference_maker, without_runtime
@@ -89,6 +90,29 @@ def _bitcast(source: str, target: str) -> Any:
 
 bits_of = _bitcast("float64", "int64")
 float_of = _bitcast("int64", "float64")
+
+
+def _prefetcher() -> Any:
+    """prefetch(vector, k) starts to bring vector[k] into the cache, and does not wait for it."""
+    if INTERPRETED:
+        return lambda vector, k: None
+
+    def typed(_context: Any, vector: Any, k: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            word, address = ir.IntType(32), ir.IntType(8).as_pointer()
+            kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+            hint = builder.module.declare_intrinsic("llvm.prefetch.p0i8", fnty=kind)
+            data = context.make_array(vector)(context, builder, arguments[0]).data
+            place = builder.bitcast(builder.gep(data, [arguments[1]]), address)
+            builder.call(hint, [place, word(0), word(3), word(1)])  # to read, to keep, data
+            return context.get_dummy_value()
+
+        return numba.void(vector, numba.uint64), generate
+
+    return intrinsic(typed)
+
+
+prefetch = _prefetcher()
 
 
 def specialised(function: Any, *arguments: Any) -> Any:

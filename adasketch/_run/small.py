@@ -1,0 +1,83 @@
+"""A small dense system in one call of LAPACK, where planning would take longer than solving.
+
+The answer is kept only if its condition shows that no other plan would do better. All
+else, bad input included, is left to the planner.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .._direct.orthogonal import floor_of_heavy_rows
+from .._direct.threads import threads_for
+from .._input.checks import Array
+from .._result import Plan, Result, Status
+from ..kernels.stopping.verdict import DOUBLE_EPSILON, Evidence, Limits, has_rounded_gradient
+from .messages import describe_success
+from .prepared import flop_weight
+
+# Beyond these, a Gram matrix saves more than planning costs; and for LU, planning costs little.
+_MOST_QR_FLOPS, _MOST_LU_FLOPS = 1e6, 2e6
+_SURE = 1e-9  # the bound is seldom within a hundred times of the true error
+_FULL_RANK = 1e-11  # 1/κ; at full rank and without heavy rows, no plan does better than QR
+_ORDINARY = 1e60  # norms between this and its inverse keep every square in range
+_BY_QR, _BY_LU = (
+    Plan("auto", "auto", True, f"one block, by {name} of A") for name in ("QR", "dense LU")
+)
+_ROUTINES = {
+    np.dtype(held): (
+        *lapack.get_lapack_funcs(("gesv", "gecon", "gels", "pocon", "lange"), dtype=held),
+        *blas.get_blas_funcs(("nrm2", "gemv"), dtype=held),
+    )
+    for held in (np.float64, np.complex128)
+}
+
+
+def solve_small(A: Array, b: Array, rtol: float) -> Result | None:
+    if A.ndim != 2 or b.shape != A.shape[:1] or A.dtype != b.dtype or A.dtype not in _ROUTINES:
+        return None
+    height, width = A.shape
+    square = height == width
+    parts = flop_weight(A.dtype)
+    flops = parts * (2 / 3 if square else 2) * height * width * min(height, width)
+    if not 0 < flops <= (_MOST_LU_FLOPS if square else _MOST_QR_FLOPS):
+        return None
+    gesv, gecon, gels, pocon, lange, nrm2, gemv = _ROUTINES[A.dtype]
+    A = np.asfortranarray(A)
+    size, reference = nrm2(A.ravel("F")), nrm2(b)
+    if not (1 / _ORDINARY < size < _ORDINARY and 1 / _ORDINARY < reference < _ORDINARY):
+        return None
+    with threads_for(flops):
+        if square:
+            factors, _, x, failed = gesv(A, b)
+            inverse_condition = 0.0 if failed else gecon(factors, lange("1", A))[0]
+        else:
+            padded = b if height > width else np.concatenate([b, np.zeros(width - height)])
+            factors, x, failed = gels(A, padded)
+            x, triangle = x[:width].copy(), factors[:width, :height]
+            half = "U" if height > width else "L"
+            inverse_condition = 0.0 if failed else math.sqrt(pocon(triangle, size**2, half)[0])
+        r = gemv(-1.0, A, x, 1.0, b)
+        residual, weight = nrm2(r), size * nrm2(x)
+        gradient = nrm2(gemv(1.0, A, r, trans=2)) if height > width else math.inf
+
+    # Least squares errs by up to εκ(1 + κ‖r‖/‖A‖‖x‖); a consistent system by κ(ε + ‖r‖/‖A‖‖x‖).
+    if not (inverse_condition > DOUBLE_EPSILON and weight > 0):
+        return None
+    share = residual / weight * (DOUBLE_EPSILON / inverse_condition if height > width else 1)
+    if not DOUBLE_EPSILON + share <= _SURE * inverse_condition:
+        if square or inverse_condition < _FULL_RANK:
+            return None
+        squares = (abs(A) ** 2).sum(axis=int(height > width))
+        if floor_of_heavy_rows(squares, min(height, width)) is not None:
+            return None
+    status = Status.SOLVED
+    if residual > rtol * reference:
+        limits = Limits(DOUBLE_EPSILON, size, 0.0, 0.0, False, True)
+        if not has_rounded_gradient(limits, Evidence(residual, math.inf, gradient, 0.0, weight)):
+            return None
+        status = Status.LEAST_SQUARES
+    message = describe_success(status, 1, residual / reference)
+    work, plan = parts * 6.0 * A.size, _BY_LU if square else _BY_QR
+    return Result(x, True, status, message, 1, residual, work, flops, plan, None)
