@@ -34,24 +34,22 @@ def run(args: argparse.Namespace) -> int:
 def _solves(dtype: str, sparse: bool) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     """Small problems that lead the default solve to each of its plans, and the paper's rules."""
     rng = np.random.default_rng(0)
-    very_tall = rng.standard_normal((1000, 100))
-    if sparse:
-        very_tall *= rng.random(very_tall.shape) < 0.05
-    tall, scales = very_tall[:300], np.logspace(0, -5, 100)
-    symmetric = tall.T @ tall + np.eye(100)
+    tall = rng.standard_normal((300, 100)) * (rng.random((300, 100)) < (0.05 if sparse else 1))
+    line = 2 * np.eye(20) - np.eye(20, k=1) - np.eye(20, k=-1)
+    grid = np.kron(line, np.eye(20)) + np.kron(np.eye(20), line)
+    shuffle = rng.permutation(400)
     matrices = {
         "tall": tall,
         "wide": tall.T,
-        "very tall": very_tall,
-        "symmetric": symmetric,
-        "ill-conditioned": tall * scales,
-        "ill-conditioned and symmetric": symmetric * np.sqrt(np.outer(scales, scales)),
-        "rank-deficient": np.tile(tall * scales, 2),
-        "banded": 2 * np.eye(500) - np.eye(500, k=1) - np.eye(500, k=-1),
+        "symmetric": tall.T @ tall + np.eye(100),
+        "a band": grid,
+        "a grid": grid[shuffle][:, shuffle],
+        "unsymmetric": (grid + np.triu(grid) / 2)[shuffle][:, shuffle],
     }
     store = scipy.sparse.csr_array if sparse else np.ascontiguousarray
     for kind, matrix in matrices.items():
         yield f"default solve, {kind}", store(matrix.astype(dtype)), {}
+        yield f"default iteration, {kind}", store(matrix.astype(dtype)), {"memory_limit": 0}
     # The shape decides whether a fixed rule keeps its residuals or computes them.
     for method, rule, kind in product(_METHODS, PAPER_RULES, ("tall", "wide")):
         options = {"method": method, "rule": rule}

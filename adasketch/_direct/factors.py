@@ -36,6 +36,8 @@ class Factor(NamedTuple):
     column_squares: Array | None = None  # of [A; damp·I], where they came free
     triangles: Callable[[], Triangles] | None = None
     growth: float = 0.0  # the ε of backward error that pivoting adds
+    condition: float = math.inf  # of A with its columns scaled, where it is known
+    remake: "Callable[[], Factor | None] | None" = None  # in a format that has ``triangles``
 
 
 def _name(decomposition: Decomposition, side: int) -> str:
@@ -67,6 +69,7 @@ def definite(operand: Operand, side: int, diagonal: Array, decompose: Decompose)
         2 * decomposition.entries,
         diagonal if side == COLUMNS else None,
         decomposition.triangles,
+        condition=1 / least if side == COORDINATES else 1 / math.sqrt(least),
     )
     return factor if live is None else _scaled(factor, live * 1.0, live * 1.0)
 
@@ -111,6 +114,7 @@ def regular(
         None,
         triangles,
         _GROWTH * entries / size,
+        1 / least,
     )
     return _scaled(factor, *scales) if isinstance(scales, tuple) else factor
 

@@ -21,6 +21,7 @@ from .factors import Factor
 SQUARES_NEEDED = 6  # arrays of the short side's order, alive at once
 _COPIES = 3  # of M, while Q is formed
 _HEAVY = 1e4  # beyond this spread of squared norms, unpivoted QR loses digits of the light rows
+_TRACE, _LARGEST_TRACE = 8 * 2.0**-52, 1e-5  # rounding in a unit column; what refinement can mend
 _BLOCK = 64  # reflections that LAPACK applies together
 
 
@@ -65,16 +66,23 @@ def _right_inverse(upper: Array, pivots: Array, scales: Array) -> Array:
     """T⁺ for the T of full row rank with T[:, pivots]·scales[pivots] = upper."""
     rank, size = upper.shape
     inverse = np.zeros((size, rank), upper.dtype)
-    live = scales[pivots] > 0
-    if rank == np.count_nonzero(live) and rank:
-        inverse[pivots[:rank]] = scales[pivots[:rank], None] * _invert_triangle(upper[:, :rank])
-    elif rank:
-        # The shortest solution is that in the caller's units, whose large columns must go first.
-        by_size = np.argsort(scales[pivots[live]], kind="stable")
-        columns = pivots[live][by_size]
-        adjoint = (upper[:, live][:, by_size] / scales[columns]).conj().T
-        basis, triangle, order = scipy.linalg.qr(adjoint, True, None, "economic", True, False)
-        inverse[columns[:, None], order] = basis @ _invert_triangle(triangle).conj().T
+    if not rank:
+        return inverse
+    leading, live = _invert_triangle(upper[:, :rank]), scales[pivots] > 0
+    if rank == np.count_nonzero(live):
+        inverse[pivots[:rank]] = scales[pivots[:rank], None] * leading
+        return inverse
+    # A dependent column is mostly made of a few others. Rounding would add a trace of all the rest,
+    # and the shortest x would then trade a large coefficient for that trace.
+    recipes = scipy.linalg.solve_triangular(upper[:, :rank], upper, check_finite=False)
+    noise = _TRACE * np.linalg.norm(leading, axis=1, keepdims=True)
+    recipes[abs(recipes) < np.minimum(noise, _LARGEST_TRACE)] = 0
+    # The shortest solution is that in the caller's units, whose large columns must go first.
+    by_size = np.argsort(scales[pivots[live]], kind="stable")
+    columns = pivots[live][by_size]
+    adjoint = (recipes[:, live][:, by_size] / scales[columns]).conj().T
+    basis, triangle, order = scipy.linalg.qr(adjoint, True, None, "economic", True, False)
+    inverse[columns] = basis @ _invert_triangle(triangle).conj().T @ leading[order]
     return inverse
 
 

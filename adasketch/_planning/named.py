@@ -49,7 +49,7 @@ def _rule_for(operand: Operand, options: Options, method: Method) -> Rule:
     return RULES["max_distance" if greedy and not clips else "cyclic"]
 
 
-def one_block_factor(operand: Operand, method: Method, exported: bool = False) -> Factor | None:
+def one_block_factor(operand: Operand, method: Method) -> Factor | None:
     """For a method with one block of full rank. Any other is left to the loop's own blocks."""
     if not is_one_block(method, operand):
         return None
@@ -59,4 +59,4 @@ def one_block_factor(operand: Operand, method: Method, exported: bool = False) -
     too_large = matrix.size**2 * np.dtype(operand.double).itemsize > operand.memory_limit
     if (too_large and matrix.size > LARGEST_NAMED_BLOCK) or matrix.cost(np.inf) == np.inf:
         return None
-    return definite_factor(matrix, matrix.for_compiled_code() if exported else None)
+    return definite_factor(matrix)

@@ -91,7 +91,9 @@ def definite_factor(matrix: Cholesky, chosen: Format | None = None) -> factors.F
     factor = factors.definite(matrix.operand, matrix.side, matrix.diagonal, decompose)
     if factor is not None:
         matrix.release()
-    return factor
+    if factor is None or not matrix.operand.sparse:
+        return factor
+    return factor._replace(remake=lambda: definite_factor(matrix, matrix.for_compiled_code()))
 
 
 def regular_factor(facts: Facts, chosen: Format | None = None) -> factors.Factor | None:
@@ -99,7 +101,10 @@ def regular_factor(facts: Facts, chosen: Format | None = None) -> factors.Factor
     least = 2 * rank_cutoff(epsilon, 2 * facts.short)
     if facts.sparse and decomposition is not None and decomposition.entries < facts.short**2:
         least = min(least, _SPARSE_LU_NOISE * epsilon)
-    return factors.regular(decomposition, facts.short, facts.unit_scales, least)
+    factor = factors.regular(decomposition, facts.short, facts.unit_scales, least)
+    if factor is None or not facts.sparse:
+        return factor
+    return factor._replace(remake=lambda: regular_factor(facts, facts.lu.for_compiled_code()))
 
 
 def _definite(matrix: Cholesky) -> Prepared | None:

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from .._input.checks import Array
-from ..kernels.stopping.verdict import DOUBLE_EPSILON
 
 FEW_DIGITS = 1e-3  # a relative error that leaves fewer than three
-_TRUSTED = 1e-8  # one that is not worth a factorisation
+_TRUSTED, _TRUSTED_EPSILONS = 1e-8, 400  # one that is not worth a factorisation; the same in single
 _UNEVEN = 100  # beyond this, light rows or columns can hide under the rounding of heavy ones
 
 
@@ -31,7 +30,13 @@ def over_least(squares: Array) -> float:
 
 
 def estimate_error(
-    condition: float, imbalance: float, misfit: float, noise: float, verified: bool, fits: bool
+    epsilon: float,
+    condition: float,
+    imbalance: float,
+    misfit: float,
+    noise: float,
+    verified: bool,
+    fits: bool,
 ) -> tuple[float, bool]:
     """The relative error of x, and whether a factorisation would be surer.
 
@@ -40,13 +45,28 @@ def estimate_error(
     says that r is at rounding level.
     """
     if fits:
-        error = condition * misfit
-    elif not verified:
-        error = max(condition, imbalance) * misfit
-    else:
-        error = DOUBLE_EPSILON * condition * (1 + condition * noise)
-        if imbalance > _UNEVEN:  # the gradient is all that was verified, and it squares κ
-            worst = max(condition, imbalance)
-            error = max(error, 4 * DOUBLE_EPSILON * worst * worst)
-            verified = error <= _TRUSTED
-    return error, not verified or error > FEW_DIGITS
+        return condition * misfit, condition * misfit > FEW_DIGITS
+    worst, trusted = max(condition, imbalance), max(_TRUSTED, _TRUSTED_EPSILONS * epsilon)
+    if not verified:
+        return worst * misfit, True
+    error = epsilon * condition * (1 + condition * noise)
+    if imbalance > min(_UNEVEN, math.sqrt(trusted / epsilon / 4)):
+        error = max(error, 4 * epsilon * worst * worst)  # only the gradient was verified
+    return error, error > trusted
+
+
+class Polishing:
+    """How far x moves after it has met the tolerance. Slow steps leave about as much again."""
+
+    def __init__(self) -> None:
+        self._start: tuple[Array, float] | None = None
+
+    def note_accepted(self, x: Array, residual: float) -> None:
+        self._start = self._start or (x.copy(), residual)
+
+    def error(self, x: Array, residual: float) -> float:
+        """The error falls more slowly than ‖r‖, because it lies where A is small."""
+        if self._start is None or not (x.any() and self._start[1]):
+            return 0.0
+        moved = np.linalg.norm(x - self._start[0]) / np.linalg.norm(x)
+        return float(moved * math.sqrt(residual / self._start[1]))

@@ -20,7 +20,7 @@ from ..kernels.stopping.judge import Records
 from ..kernels.stopping.schedule import Schedule
 from ..kernels.toolchain.compiler import INTERPRETED, specialised
 from ..kernels.toolchain.numba_private import fingerprint
-from .accuracy import estimate_error, log_sums, over_least, over_usual
+from .accuracy import Polishing, estimate_error, log_sums, over_least, over_usual
 from .lookout import LEAVE, SETTLE, Lookout
 from .prepared import Outcome, Request, Seeds, refuse_right_hand_side
 from .watchers import NEVER, Sighting, Watcher
@@ -119,10 +119,10 @@ class IterativePlan(Iteration):
         kernels.begin(self.equations, iterates, records, *request[:5], x0 is None)
         if state.NOT_FINITE in records.runs["status"].tolist():
             refuse_right_hand_side(b, x0)
-        self._drive(work, kernels, request, watcher, lookout)
+        polishing = self._drive(work, kernels, request, watcher, lookout)
         outcome = outcome_of(iterates, records, b.ndim == 1)
         if request.thorough and outcome.status <= state.LEAST_SQUARES:
-            self.assess(outcome, iterates, records)
+            self.assess(outcome, iterates, records, polishing)
         pool.append((work, kernels))
         return outcome
 
@@ -133,11 +133,11 @@ class IterativePlan(Iteration):
         request: Request,
         watcher: Watcher | None,
         lookout: Lookout | None,
-    ) -> None:
+    ) -> Polishing:
         iterates, records, corrections, loop = work
         norms = self.operand.norms if request.thorough else NO_NORMS
         arguments = self.equations, self.sketching, norms, iterates, records, corrections
-        runs = records.runs
+        runs, tasks, polishing = records.runs, records.tasks, Polishing()
 
         def sighting() -> Sighting:
             """x and its residual, without a test."""
@@ -156,19 +156,22 @@ class IterativePlan(Iteration):
                 watcher.follow(records)
                 if runs["iterations"][0] >= watcher.pause and watcher.look(self, sighting()):
                     runs["status"] = state.STOPPED
-                    return
+                    break
             if request.cancelled is not None and request.cancelled.is_set():
                 raise KeyboardInterrupt
             if lookout is not None and not due and runs["iterations"][0] >= lookout.pause:
                 if consult(lookout, records, self.sketching.limits.rounding) == LEAVE:
                     sighting()
                     runs["status"] = state.TOO_SLOW
-                    return
+                    break
                 due = runs["reason"][0] != state.NOT_DUE
             if due:
                 going = kernels.review(*arguments)
-                if lookout is not None and records.tasks["accepted_at"][0] >= 0:
-                    lookout.note_accepted(records.tasks["accepted_at"][0])
+                if tasks["accepted_at"][0] >= 0:
+                    polishing.note_accepted(iterates.x[0], tasks["residual"][0])
+                    if lookout is not None:
+                        lookout.note_accepted(tasks["accepted_at"][0])
+        return polishing
 
     @lazy
     def imbalance(self) -> float:
@@ -177,9 +180,13 @@ class IterativePlan(Iteration):
         if len(rows) < len(columns):
             return max(over_least(rows + self.operand.damp**2), over_usual(log_sums(columns)))
         scaled = self.sketches.side == COLUMNS and not self.rule._keeps_scale
-        return max(over_usual(log_sums(rows)), 1.0 if scaled else over_least(columns))
+        # In a square system every row counts, however light.
+        by_rows = over_least(rows) if len(rows) == len(columns) else over_usual(log_sums(rows))
+        return max(by_rows, 1.0 if scaled else over_least(columns))
 
-    def assess(self, outcome: Outcome, iterates: Iterates, records: Records) -> None:
+    def assess(
+        self, outcome: Outcome, iterates: Iterates, records: Records, polishing: Polishing
+    ) -> None:
         """Estimate the error of a thorough solve that has converged."""
         task: Task = state.read(records.tasks)
         # G has a unit diagonal on average, and is A itself or a Gram matrix.
@@ -191,8 +198,10 @@ class IterativePlan(Iteration):
             weight = math.sqrt(iterates.column_squares @ abs(iterates.x[0]) ** 2)
             imbalance, noise = self.imbalance, task.residual / (weight + task.residual)
         outcome.error, outcome.doubtful = estimate_error(
-            condition, imbalance, task.misfit, noise, task.verified, fits
+            self.operand.epsilon, condition, imbalance, task.misfit, noise, task.verified, fits
         )
+        if not task.verified:
+            outcome.error = max(outcome.error, polishing.error(iterates.x[0], task.residual))
 
     def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
         if self.accelerate or self.bounded:

@@ -42,6 +42,8 @@ if TYPE_CHECKING:
 
 PANEL_WIDTH = 256  # columns, from which matrix-matrix products gain no more
 _PANEL_BYTES = 1 << 25
+# Where x has few digits to spare, a first answer must be nearly as good as a refined one.
+_ILL_CONDITIONED, _STRICTER = 1e5, 6
 _ORDINARY = 1e60  # a ‖b‖ between this and its inverse needs no change of units
 
 
@@ -89,6 +91,8 @@ class FactoredPlan:
         self.panel_width = max(min(PANEL_WIDTH, _PANEL_BYTES // (32 * (height + width))), 1)
         # A factor's own backward error grows as the root of the length of its sums.
         rounding = DOUBLE_EPSILON * (8 + 2 * math.sqrt(factor.solve_flops / (2 * width)))
+        self._panel_rounding = operand.epsilon / 2 + rounding + factor.growth * DOUBLE_EPSILON
+        rounding /= _STRICTER if factor.condition > _ILL_CONDITIONED else 1
         typical = operand.frobenius / math.sqrt(width)
         self.limits = Limits(
             operand.epsilon, operand.frobenius, typical, operand.epsilon / 2 + rounding, False, True
@@ -96,9 +100,8 @@ class FactoredPlan:
 
     @lazy
     def panel_limits(self) -> Limits:
-        """Mending what pivoting adds costs little for one b, but doubles the time of many."""
-        growth = self.factor.growth * DOUBLE_EPSILON
-        return self.limits._replace(rounding=self.limits.rounding + growth)
+        """A step that gains the last digit costs little for one b, but doubles the time of many."""
+        return self.limits._replace(rounding=self._panel_rounding)
 
     @lazy
     def column_squares(self) -> Array:

@@ -11,7 +11,7 @@ from .._input.checks import Array
 from .._input.storage import to_kernel
 from .._planning import costs, named
 from .._planning.planner import Planner
-from .._planning.table import FACTORS, ITERATIONS, definite_factor, regular_factor
+from .._planning.table import FACTORS, ITERATIONS
 from .._run.iterative import NO_NORMS, IterativePlan
 from .._run.prepared import Prepared, Request
 from .._run.refinement import FactoredPlan
@@ -37,13 +37,11 @@ def _exportable(planner: Planner, plan: FactoredPlan) -> Factor | None:
     fits = numbers * np.dtype(operand.double).itemsize <= operand.memory_limit
     if factor.triangles or (fits and numbers <= max(4 * factor.solve_flops, _SMALL**2)):
         return factor
+    remade = factor.remake() if factor.remake else None
+    if remade is not None and remade.triangles:
+        return remade
     if not planner.is_default:
-        return named.one_block_factor(operand, plan.method, True) or factor  # type: ignore[arg-type]
-    if operand.sparse and "band" in factor.name and "shifted" not in factor.name:
-        if "LU" in factor.name:
-            return regular_factor(facts, facts.lu.for_compiled_code()) if facts.square else None
-        matrix = facts.itself if facts.may_be_definite else facts.gram
-        return definite_factor(matrix, matrix.for_compiled_code())
+        return factor
     affordable = FACTORS[-1].cost(facts, math.inf) <= _allowance(planner)
     return orthogonal(operand, False) if affordable else None
 

@@ -20,7 +20,7 @@ from .._input.storage import double, frozen
 from .._methods import Kaczmarz
 from .._planning.options import Options
 from .._result import Result, Snapshot, Status
-from .._run.accuracy import log_sums, over_least, over_usual
+from .._run.accuracy import Polishing, log_sums, over_least, over_usual
 from .._run.iterative import NO_NORMS, IterativePlan, consult, outcome_of, sighting_of
 from .._run.lookout import Lookout
 from .._run.messages import describe
@@ -83,7 +83,7 @@ class Driver:
         summary.shape = shape
         self.column_squares = self._iterates.column_squares
         self.column_squares[:] = operand.squares(True)
-        runs, self._test_flops = self._records.runs, 0.0
+        runs, self._test_flops, self._polishing = self._records.runs, 0.0, Polishing()
         self._run, self._task = runs[0], self._records.tasks[0]
         self._steps = (
             GreedyRows(ranks, operand, loop, runs, self._residual, whole.longest)
@@ -104,6 +104,7 @@ class Driver:
                 self._test()
                 if self._task["accepted_at"] >= 0:
                     lookout.note_accepted(self._task["accepted_at"])
+                    self._polishing.note_accepted(self._iterates.x[0], self._task["residual"])
                 continue
             self._advance(pause)
             if stops and run["iterations"] >= pause:
@@ -123,7 +124,7 @@ class Driver:
         plan, outcome = self._plan, outcome_of(self._iterates, self._records, True)
         if request.thorough and outcome.status <= state.LEAST_SQUARES:
             plan.imbalance = self._imbalance()
-            plan.assess(outcome, self._iterates, self._records)
+            plan.assess(outcome, self._iterates, self._records, self._polishing)
             outcome.error = self._ranks.gather(outcome.error)[0]
         counts = self._ranks.gather((self._steps.flops + self._test_flops, self._operand.entries))
         flops, entries = map(sum, zip(*counts, strict=True))

@@ -41,6 +41,7 @@ from .verdict import (
 )
 
 _FAR = 1e3  # a level so many times another is of a different order
+_STALE_FLOOR = 16  # a floor that was set for a residual so much larger says nothing of this one
 HALVED = 0.5  # while ‖r‖ falls by this from test to test, the system may well be consistent
 
 
@@ -76,6 +77,7 @@ def _progress(trial: Trial, limits: Limits, pace: Pace, improved: bool) -> int:
     run, task, schedule, stall, seen, level, _ = trial
     # CG has solved for the whole correction if its recurrence outlasted the gradient's noise.
     exhausted = run.reason == FLOORED and limits.accelerated and pace.exact
+    exhausted &= schedule.floor <= _STALE_FLOOR * pace.gradient_noise * seen.residual
     if run.reason == FLOORED:
         run.reason = DRAINED
     fruitless = run.reason == DRAINED and schedule.restarted_cold and not improved

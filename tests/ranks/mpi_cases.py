@@ -102,6 +102,24 @@ def default_is_the_serial_plan(comm):
 
 
 @case
+def default_is_not_misled_by_a_huge_part_of_b(comm):
+    A, noise = problem(300, 8, consistent=False)
+    A[:, 0] = 1
+    b = A.sum(axis=1) + noise
+    assert_close(solve(comm, A, b + 1.7e9).x[1:], np.linalg.lstsq(A, b, rcond=None)[0][1:], 1e-5)
+    t = 1.7e9 + np.arange(100)
+    assert solve(comm, np.c_[np.ones(100), t], 2 * t + 5).x[1] == pytest.approx(2, abs=1e-7)
+
+
+@case
+def default_warns_where_a_penalty_hides_the_other_rows(comm):
+    A = 2 * np.eye(60) - np.eye(60, k=1) - np.eye(60, k=-1)
+    A[0, 0] = A[-1, -1] = 1e10
+    with pytest.warns(ConvergenceWarning, match="factor A on one machine"):
+        solve(comm, A, 1e10 * np.r_[1, np.zeros(58), 2])
+
+
+@case
 def any_storage(comm):
     A, b = problem(20, 6)
     for storage in DENSE, np.asfortranarray, CSR, CSC, scipy.sparse.coo_matrix:

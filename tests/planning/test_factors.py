@@ -1,0 +1,136 @@
+"""Each factorisation, the ordering, and the handles that run their factors."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import threadpoolctl
+from oracle import random_matrix
+from support import relative_error
+
+import adasketch
+from adasketch import Status
+from adasketch._direct import sparse
+from adasketch._direct.threads import threads_for
+from adasketch._input.storage import adjoint_of, by_rows, to_kernel
+from bench import workloads as make
+
+
+def random_graph(size, density, hubs=0):
+    pattern = np.random.default_rng(size).random((size, size)) < density
+    pattern[:hubs] = True
+    return pattern | np.eye(size, dtype=bool)
+
+
+def factor_counts(pattern):
+    """The entries in each column of the Cholesky factor, by eliminating on the graph."""
+    pattern = pattern | pattern.T
+    for k in range(len(pattern)):
+        later = k + np.flatnonzero(pattern[k, k:])
+        pattern[np.ix_(later, later)] = True
+    return np.triu(pattern).sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        *(random_graph(size, density) for size in (1, 2, 30, 200) for density in (0, 0.01, 0.1, 1)),
+        random_graph(300, 0.005, hubs=2),
+        make.laplacian(18, 2)[0].toarray() != 0,
+    ],
+)
+def test_an_ordering_is_a_permutation_and_bounds_its_factor(pattern):
+    rows = to_kernel(scipy.sparse.csr_array(pattern * 1.0))
+    order, entries, flops = sparse.order_of(rows, by_rows(adjoint_of(rows)), np.inf, np.inf)
+    assert sorted(order) == list(range(len(pattern)))
+    counts = factor_counts(pattern[np.ix_(order, order)])
+    assert counts.sum() <= entries <= 1.2 * counts.sum() and counts @ counts <= 1.01 * flops
+    assert counts.sum() <= factor_counts(pattern).sum()
+    if len(pattern) > 2:
+        assert (
+            sparse.order_of(rows, by_rows(adjoint_of(rows)), entries / 2, np.inf).entries == np.inf
+        )
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("width", [1, 3])
+def test_each_sparse_factorisation_solves(dtype, width):
+    rng = np.random.default_rng(0)
+    A = np.triu(np.tril(random_matrix(rng, 40, 40, dtype), width), -1) + 9 * np.eye(40)
+    H, shifts, panel = A + A.conj().T, rng.random(40), random_matrix(rng, 40, 3, dtype)
+    rows, hermitian = (to_kernel(scipy.sparse.csr_array(each)) for each in (A, H))
+    order = sparse.order_of(hermitian, hermitian, np.inf, np.inf)
+    for matrix, decomposition in (
+        (H + np.diag(shifts), sparse.band_cholesky(hermitian, shifts, width)),
+        (H + np.diag(shifts), sparse.light_cholesky(hermitian, shifts, order)),
+        (H + np.diag(shifts), sparse.superlu(hermitian, shifts, order, 0.0)),
+        (A, sparse.band_lu(by_rows(adjoint_of(rows)), 1, width)),
+        (A, sparse.superlu(rows, None, order, 1.0)),
+    ):
+        for b in panel, panel[:, 0].copy():
+            assert relative_error(matrix @ decomposition.solve(b), b) < 1e-14
+            assert relative_error(matrix.conj().T @ decomposition.solve_adjoint(b), b) < 1e-14
+    assert sparse.band_cholesky(hermitian, -30 * shifts, width) is None
+    assert sparse.light_cholesky(hermitian, -30 * shifts, order) is None
+
+
+HANDLES = {
+    "square": (lambda: make.gaussian(40, 40), {}),
+    "wide, damped": (lambda: make.gaussian(20, 50), {"damp": 0.5}),
+    "tall, damped": (lambda: make.regression(50, 20), {"damp": 0.5}),
+    "rank-deficient": (lambda: make.rank_deficient(20), {}),
+    "ill-conditioned": (lambda: make.tall_and_noisy(10, 1e8), {}),
+    "one named block": (lambda: make.gaussian(20, 50), {"method": adasketch.Kaczmarz(20)}),
+    "band Cholesky": (lambda: make.laplacian(2000, 1), {}),
+    "band Gram matrix": (lambda: make.smoother(2000), {}),
+    "band LU": (lambda: make.convection_diffusion(25), {}),
+    "sparse Cholesky": (lambda: make.laplacian(70, 2), {}),
+    "SuperLU": (lambda: make.shuffled_grid(40), {}),
+    "a named sparse block": (
+        lambda: make.laplacian(900, 1),
+        {"method": adasketch.GaussSeidel(900)},
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", HANDLES)
+def test_a_handle_runs_an_exported_factor(kind):
+    problem, options = HANDLES[kind]
+    A, b = problem()
+    solver, x = adasketch.Solver(A, **options), np.zeros(A.shape[1])
+    status, steps = adasketch.solve_into(solver.handle(), b, x, 1e-12, 10**6)
+    assert status <= Status.LEAST_SQUARES and steps < 10
+    assert relative_error(x, solver.solve(b).x) < 1e-6
+
+
+def test_small_work_gets_one_blas_thread_and_gives_the_others_back():
+    def counts():
+        return {
+            each["num_threads"]
+            for each in threadpoolctl.threadpool_info()
+            if each["user_api"] == "blas"
+        }
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        seen = []
+        adasketch.solve(*make.regression(1000, 100), callback=lambda _: seen.append(counts()))
+        assert seen[0] == {1} and counts() == {2}
+        with pytest.raises(ValueError, match="NaN"):
+            adasketch.solve(make.gaussian(1000, 100)[0], np.full(1000, np.nan))
+        with threads_for(1e12):
+            assert counts() == {2}
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(1, 1), (30, 4), (4, 30), (12, 12)])
+def test_one_call_of_lapack_agrees_with_the_planner(shape, dtype):
+    rng = np.random.default_rng(0)
+    A, b = random_matrix(rng, *shape, dtype), random_matrix(rng, shape[0], 1, dtype)[:, 0]
+    for held in A, np.asfortranarray(A), A[::-1][::-1]:
+        before, quick, planned = held.copy(), adasketch.solve(held, b), adasketch.Solver(A).solve(b)
+        assert quick.status is planned.status and relative_error(quick.x, planned.x) < 1e-13
+        assert quick.residual_norm == pytest.approx(planned.residual_norm, abs=1e-13)
+        assert np.array_equal(held, before)
+    assert np.array_equal(adasketch.solve(A, b, damp=0.0, rng=1, workers=2).x, quick.x)
+    for name, wrong in ("workers", 0), ("rng", -1), ("record", 0.5), ("damp", False):
+        with pytest.raises((TypeError, ValueError), match=name):
+            adasketch.solve(A, b, **{name: wrong})
