@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import pytest
 
 import adasketch
 
-from . import peers, workloads
+from . import workloads
 from .bench_steps import a_step, stepper, two_lengths
 from .conftest import Race, report, seconds
 
@@ -94,8 +95,8 @@ def test_L3() -> None:
 def test_U1(race: Race, tmp_path: Path) -> None:
     code = (
         "import adasketch, numpy; rng = numpy.random.default_rng(0);"
-        "A = rng.standard_normal((1000, 100)); b = A @ rng.standard_normal(100);"
-        f"assert adasketch.solve(A, b).residual_norm < {peers.RTOL} * numpy.linalg.norm(b)"
+        "A = rng.standard_normal((300, 40)); b = rng.standard_normal(300);"
+        "assert adasketch.solve(A, b).converged and adasketch.Solver(A).solve(b).converged"
     )
     folders = (str(tmp_path / str(count)) for count in range(100))
     times = race(
@@ -103,6 +104,28 @@ def test_U1(race: Race, tmp_path: Path) -> None:
         cold=lambda: python(code, NUMBA_CACHE_DIR=next(folders)),
         imports=lambda: python("import numba, scipy.sparse.linalg"),
     )
-    for cache, target in ("warm", "<= 2.5"), ("cold", "<= 20"):
+    for cache, target in ("warm", "<= 2.5"), ("cold", "<= 4"):
         what = f"first answer / importing Numba and SciPy, {cache} cache"
         report("U1", what, times[cache] / times["imports"], target, seconds(times[cache]))
+
+
+def median_solve() -> None:
+    """Run in a process of its own, beside another."""
+    A, b = workloads.regression(1000, 100)
+    times, end = [], time.perf_counter() + 3
+    while (start := time.perf_counter()) < end:
+        adasketch.solve(A, b)
+        times.append(time.perf_counter() - start)
+    print(np.median(times))
+
+
+def test_U2() -> None:
+    def at_once(threads: int) -> float:
+        code = "from bench.bench_scale import median_solve; median_solve()"
+        settings = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(threads))
+        with ThreadPoolExecutor(2) as pool:
+            return max(map(float, pool.map(lambda _: python(code, **settings), range(2))))
+
+    many, one = at_once(os.cpu_count() or 1), at_once(1)
+    what = "two processes at once, 1000 × 100: all BLAS threads / one"
+    report("U2", what, many / one, "<= 2", seconds(many))

@@ -15,8 +15,8 @@ from .conftest import Race, report, seconds
 def test_T1(race: Race, m: int, n: int) -> None:
     A, b = workloads.gaussian(m, n)
     solver = adasketch.Solver(A)
-    assert peers.is_solved(A, b, solver.solve(b).x)
-    times = race(ours=lambda: solver.solve(b), **peers.scipy_solvers(A, b))
+    assert peers.is_solved(A, b, solver.solve(b, rtol=peers.RTOL).x)
+    times = race(ours=lambda: solver.solve(b, rtol=peers.RTOL), **peers.scipy_solvers(A, b))
     gain = peers.scipy_time(times) / times["ours"]
     report("T1", f"SciPy / prepared, {m} × {n}", gain, ">= 10", seconds(times["ours"]))
 
@@ -57,10 +57,10 @@ def test_T4(race: Race) -> None:
     solver = adasketch.Solver(A, method="gauss_seidel", rule="max_distance")
     default = adasketch.Solver(A)
     result = solver.solve(b)
-    assert peers.is_solved(A, b, result.x) and peers.is_solved(A, b, default.solve(b).x)
+    assert peers.is_solved(A, b, result.x) and peers.is_solved(A, b, default.solve(b, rtol=1e-8).x)
     times = race(
         ours=lambda: solver.solve(b),
-        default=lambda: default.solve(b),
+        default=lambda: default.solve(b, rtol=1e-8),
         cg=lambda: scipy.sparse.linalg.cg(A, b, rtol=1e-8),
     )
     note = f"{seconds(times['ours'])}, {result.iterations} steps; "

@@ -58,7 +58,13 @@ def race(benchmark: Any) -> Race:
                     calls = math.ceil(_BATCH_SECONDS / best[name])
                     best[name] = min(best[name], _time(function, calls))
 
-        benchmark.pedantic(one_round, rounds=rounds if max(best.values()) < 0.5 else 3)
+        longest = max(best.values())
+        rounds = rounds if longest < 0.2 else 3 if longest < 1 else 1
+        if benchmark.stats is None:
+            benchmark.pedantic(one_round, rounds=rounds)
+        else:  # the fixture serves one race in a test
+            for _ in range(rounds):
+                one_round()
         benchmark.extra_info.update(best)
         return best
 

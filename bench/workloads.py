@@ -200,3 +200,24 @@ def page_rank(n: int) -> tuple[Any, Any]:
 
 def sparse_regression(n: int) -> tuple[Any, Any]:
     return with_noise(random_sparse(10 * n, n, 10)[0])
+
+
+def boundary_map(points: int, size: int, share: float) -> tuple[Any, Any]:
+    """From a share of the subsets of one size to their faces, with signs. Its rank is deficient."""
+    faces = {face: place for place, face in enumerate(combinations(range(points), size - 1))}
+    rng = np.random.default_rng(0)
+    subsets = [each for each in combinations(range(points), size) if rng.random() < share]
+    columns = [faces[each[:k] + each[k + 1 :]] for each in subsets for k in range(size)]
+    signs = np.tile((-1.0) ** np.arange(size), len(subsets))
+    parts = signs, columns, size * np.arange(len(subsets) + 1)
+    return with_b(compressed(scipy.sparse.csr_array(parts, (len(subsets), len(faces)))))
+
+
+def with_dependent_rows(A: Any) -> tuple[Any, Any]:
+    """The short side gains a tenth, as sums of pairs."""
+    short = A if A.shape[0] < A.shape[1] else A.T.tocsr()
+    first, second = np.random.default_rng(0).integers(
+        short.shape[0], size=(2, short.shape[0] // 10)
+    )
+    short = scipy.sparse.vstack([short, short[first] + short[second]])
+    return with_b(compressed(short if A.shape[0] < A.shape[1] else short.T))

@@ -54,9 +54,13 @@ def _as_name(text: str) -> str:
 def solve_quietly(A: Any, b: Any, **options: Any) -> "adasketch.Result":
     """Solve with the options that are set. The commands report a failure in their own way."""
     options = {name: value for name, value in options.items() if value is not None}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", adasketch.ScalingWarning)
         warnings.simplefilter("ignore", adasketch.ConvergenceWarning)
-        return adasketch.solve(A, b, **options)
+        result = adasketch.solve(A, b, **options)
+    for warning in caught:
+        say(f"warning: {warning.message}")
+    return result
 
 
 class Compilations(event.Listener):

@@ -41,13 +41,15 @@ class Augmented:
         if decomposition is None:
             return None
         short, long = sorted(self._operand.shape)
+        top, bottom, whole = slice(long), slice(long, None), to_array(self.matrix)
 
         def solve_in(given: slice, wanted: slice, right: Array) -> Array:
             padded = np.zeros((long + short, *right.shape[1:]), self._operand.double)
             padded[given] = right
-            return decomposition.solve(padded)[wanted]
-
-        top, bottom = slice(long), slice(long, None)
+            solved = decomposition.solve(padded)
+            if given == top:  # a large residual leaves an error that refining x alone cannot mend
+                solved += decomposition.solve(padded - whole @ solved)
+            return solved[wanted]
 
         def invert_gram(right: Array) -> Array:
             return solve_in(bottom, bottom, right) / (_ALPHA * self._usual)

@@ -7,7 +7,7 @@ factorisation by flops, which is why flops alone would mislead.
 from .._direct.sparse import Ordering
 from .._input.operand import Operand
 
-CALL = 100_000  # Python's share of preparing and running the loop
+CALL = 400_000  # Python's share of preparing the loop, watching its pace, and leaving it
 _DENSE_FLOP = 1 / 35  # in a matrix-matrix product
 _QR_FLOP = 1 / 20
 _BAND_FLOP = 1 / 12
@@ -45,7 +45,7 @@ def dense_lu(size: int) -> float:
 
 
 def qr(long: int, short: int) -> float:
-    return (2 * long + 4 * short) * short**2 * _QR_FLOP + 4 * long * short + CALL
+    return (2 * long + 4 * short) * short**2 * _QR_FLOP + 4 * long * short + CALL / 4
 
 
 def band(size: int, below: int, above: int) -> float:

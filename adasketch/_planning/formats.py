@@ -23,6 +23,7 @@ from ..kernels.state import COLUMNS, COORDINATES
 from . import costs
 
 _AFTER_ORDERING = 2  # a sparse factor costs at least so many times its ordering
+_AFTER_FORMING = 3  # and a Gram matrix's, so many times its forming
 _DESPITE_WIDTH = 16  # orderings' worth of iterating, at which one is made however wide the graph
 _BUDGET_STEP = 8.0  # an ordering stops at a budget, and is made again for one so much larger
 _SUPERLU_MARGIN = 3  # it holds L and U apart, and grows its arrays in steps
@@ -61,7 +62,8 @@ class _Choice:
     def _ordering_cost(self) -> float:
         raise NotImplementedError
 
-    def _graph(self) -> Sparse:
+    def _graph(self) -> Sparse | None:
+        """That of A itself, which may be a mesh. A Gram matrix has wide levels, fill or no fill."""
         raise NotImplementedError
 
     def _ordered_format(self, to_beat: float) -> Format:
@@ -70,13 +72,18 @@ class _Choice:
     @lazy
     def _plain(self) -> tuple[Format, float]:
         """The best plain format, and the least that an ordered one can cost."""
-        ordered = _AFTER_ORDERING * self._ordering_cost() if self.operand.sparse else math.inf
-        return self._plain_format(), ordered
+        plain = self._plain_format()
+        if not self.operand.sparse or plain.cost <= costs.ordering(self.size, 0):
+            return plain, math.inf
+        return plain, _AFTER_ORDERING * self._ordering_cost()
 
     @lazy
     def _likely(self) -> float:
         """What an ordered format is likely to cost at least. Trees have wide levels but no fill."""
-        across = costs.factor_across(sparse.widest_level(self._graph()))
+        graph = self._graph()
+        if graph is None or self._ordering_cost() <= costs.CALL / 2:
+            return self._plain[1]
+        across = costs.factor_across(sparse.widest_level(graph))
         return min(max(across, self._plain[1]), _DESPITE_WIDTH * self._ordering_cost())
 
     def _best_within(self, budget: float) -> Format:
@@ -131,6 +138,10 @@ class Cholesky(_Choice):
             forming = costs.sparse_gram(self.operand.entries**2 / other)
             if forming <= allowance:
                 forming = costs.sparse_gram(self._outline[1])
+                # To look closer is to form it, which must be a small loss if iterating then wins.
+                closer = forming + min(self._plain_format().cost, _AFTER_FORMING * forming)
+                if closer > allowance:
+                    return closer
         return forming if forming > allowance else forming + super().cost(allowance - forming)
 
     def _rows(self, of_columns: bool) -> Sparse:
@@ -208,13 +219,13 @@ class Cholesky(_Choice):
 
         return _cheapest(full, Format(costs.band(size, width, width), as_band))
 
-    def _graph(self) -> Sparse:
-        return self._sparse[0]
+    def _graph(self) -> Sparse | None:
+        return self._sparse[0] if self.side == COORDINATES else None
 
     def _ordering_cost(self) -> float:
         entries = self._most_entries
         fits = entries < MOST_ENTRIES and self._fits(entries, True)
-        return costs.ordering(self.size, entries) if fits else math.inf
+        return costs.ordering(self.size, len(self._sparse[0].indices)) if fits else math.inf
 
     def _ordered_format(self, to_beat: float) -> Format:
         matrix = self._sparse[0]
@@ -270,8 +281,8 @@ class LU(_Choice):
 
         return _cheapest(full, Format(costs.band(size, 2 * below, below + above), as_band))
 
-    def _graph(self) -> Sparse:
-        return cast(Sparse, self._pattern)
+    def _graph(self) -> Sparse | None:
+        return self._pattern if self.size == self.operand.shape[0] else None
 
     def _ordering_cost(self) -> float:
         assert self._pattern is not None

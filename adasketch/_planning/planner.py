@@ -126,13 +126,15 @@ class Planner:
         self, columns: int, b: Array | None, loose: bool, outcomes: list[Outcome]
     ) -> Iterator[Attempt]:
         facts, solves = self.facts, max(self.facts.solves, columns)
-        if columns <= _FEW_COLUMNS and SAMPLE.applies(facts) and (sample := self._factor(SAMPLE)):
+        if columns <= _FEW_COLUMNS and (sample := self.once("sample", self._sample)):
             yield sample, None
         self.operand.survey()
         if facts.sparse and b is not None and _LOCAL_SHARE * np.count_nonzero(b) < len(b):
             yield from self._iterate(LOCAL_SOURCE, solves)
-        iterated = not self._factors_at_once(solves, loose)
-        for row in ITERATIONS if iterated else ():
+        first = self.once((solves, loose), self._factor_at_once, solves, loose)
+        if first is not None:
+            yield first, None
+        for row in () if first else ITERATIONS:
             tried = len(outcomes)
             yield from self._iterate(row, solves)
             if len(outcomes) > tried and self._has_iterated_enough(row, outcomes[-1], solves):
@@ -142,30 +144,35 @@ class Planner:
             ):
                 break
         for factored in FACTORS:
-            if plan := self._factor_if_within(factored, math.inf):
+            if (plan := self._factor_if_within(factored, math.inf)) and plan is not first:
                 yield plan, None
-        if not (iterated or plan):
+        if first and not plan:  # the surest factor does not fit
             yield self._prepare(ITERATIONS[-1]), None  # type: ignore[misc]
 
-    def _factors_at_once(self, solves: float, loose: bool) -> bool:
-        """Whether a sound factor costs less than iterating is likely to."""
+    def _sample(self) -> Prepared | None:
+        return self._factor(SAMPLE) if SAMPLE.applies(self.facts) else None
+
+    def _factor_at_once(self, solves: float, loose: bool) -> Prepared | None:
+        """The first sound factor, if it costs less than iterating is likely to."""
         facts = self.facts
-        if not facts.sparse:
-            usual = max(_DENSE_SWEEPS * costs.sweep(self.operand, 1) * solves, _DENSE_WAIT)
-            if facts.square and not facts.may_be_definite:  # its normal equations square κ
-                usual = sys.float_info.max
-            first = next(row for row in FACTORS if row.applies(facts))
-            return first.cost(facts, usual) <= usual and self.factor_within(math.inf) is not None
-        sweeps = min(facts.likely_sweeps, USUAL_SWEEPS) if loose else facts.likely_sweeps
-        usual = sweeps * costs.sweep(self.operand, 2 - facts.may_be_definite) + costs.CALL
-        return self.factor_within(usual * solves) is not None
+        if facts.sparse:
+            sweeps = min(facts.likely_sweeps, USUAL_SWEEPS) if loose else facts.likely_sweeps
+            usual = sweeps * costs.sweep(self.operand, 2 - facts.may_be_definite)
+            calls = costs.CALL * min(sweeps / USUAL_SWEEPS, 1)
+            return self.factor_within((usual + calls) * solves)
+        usual = max(_DENSE_SWEEPS * costs.sweep(self.operand, 1) * solves, _DENSE_WAIT)
+        if facts.square and not facts.may_be_definite:  # its normal equations square κ
+            usual = sys.float_info.max
+        first = next(row for row in FACTORS if row.applies(facts))
+        return self.factor_within(math.inf) if first.cost(facts, usual) <= usual else None
 
     def _has_iterated_enough(self, row: Iterative, outcome: Outcome, solves: float) -> bool:
         """After a plan that did not end the solve: whether to skip the other iterations."""
-        if outcome.doubtful:  # where noise stopped a plan for consistent systems, go on to CGLS
-            is_spent = outcome.cause == state.OUT_OF_STEPS or row.method is named.BY_COLUMNS
-            if is_spent or outcome.cause == state.NO_STALL:
-                return True
+        # Noise can stop a plan for consistent systems, and CGLS then does better; but where A
+        # itself was too ill-conditioned to finish, its normal equations are hopeless.
+        is_spent = row.method is named.BY_COORDINATES and outcome.cause == state.OUT_OF_STEPS
+        if outcome.doubtful and (is_spent or row.method is named.BY_COLUMNS):
+            return True
         sweeps = outcome.iterations / max(self._prepare(row).count, 1)  # type: ignore[union-attr]
         capped = row.least_pace > 0 or sweeps >= row.most_sweeps(self.facts)
         allowance = PROBE * sweeps if outcome.status == state.TOO_SLOW and not capped else sweeps

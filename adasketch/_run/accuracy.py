@@ -8,6 +8,8 @@ from .._input.checks import Array
 
 FEW_DIGITS = 1e-3  # a relative error that leaves fewer than three
 _TRUSTED, _TRUSTED_EPSILONS = 1e-8, 400  # one that is not worth a factorisation; the same in single
+UNEVEN_FOR_LEAST_NORM = 1e3  # null vectors found with scaled columns then lose too many digits
+SQUARABLE = 1e6  # the κ up to which iterating on the normal equations is as accurate as QR
 _UNEVEN = 100  # beyond this, light rows or columns can hide under the rounding of heavy ones
 
 
@@ -50,8 +52,9 @@ def estimate_error(
     if not verified:
         return worst * misfit, True
     error = epsilon * condition * (1 + condition * noise)
-    if imbalance > min(_UNEVEN, math.sqrt(trusted / epsilon / 4)):
-        error = max(error, 4 * epsilon * worst * worst)  # only the gradient was verified
+    if imbalance <= min(_UNEVEN, math.sqrt(trusted / epsilon / 4)):
+        return error, error > FEW_DIGITS
+    error = max(error, 4 * epsilon * worst * worst)  # only the gradient was verified
     return error, error > trusted
 
 

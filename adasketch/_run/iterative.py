@@ -20,7 +20,15 @@ from ..kernels.stopping.judge import Records
 from ..kernels.stopping.schedule import Schedule
 from ..kernels.toolchain.compiler import INTERPRETED, specialised
 from ..kernels.toolchain.numba_private import fingerprint
-from .accuracy import Polishing, estimate_error, log_sums, over_least, over_usual
+from .accuracy import (
+    SQUARABLE,
+    UNEVEN_FOR_LEAST_NORM,
+    Polishing,
+    estimate_error,
+    log_sums,
+    over_least,
+    over_usual,
+)
 from .lookout import LEAVE, SETTLE, Lookout
 from .prepared import Outcome, Request, Seeds, refuse_right_hand_side
 from .watchers import NEVER, Sighting, Watcher
@@ -200,6 +208,9 @@ class IterativePlan(Iteration):
         outcome.error, outcome.doubtful = estimate_error(
             self.operand.epsilon, condition, imbalance, task.misfit, noise, task.verified, fits
         )
+        outcome.doubtful |= condition > SQUARABLE and not self.sketches.hermitian
+        if len(self.sketching.null_space):
+            outcome.doubtful |= over_least(self.column_squares) > UNEVEN_FOR_LEAST_NORM
         if not task.verified:
             outcome.error = max(outcome.error, polishing.error(iterates.x[0], task.residual))
 

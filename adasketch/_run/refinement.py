@@ -92,7 +92,8 @@ class FactoredPlan:
         # A factor's own backward error grows as the root of the length of its sums.
         rounding = DOUBLE_EPSILON * (8 + 2 * math.sqrt(factor.solve_flops / (2 * width)))
         self._panel_rounding = operand.epsilon / 2 + rounding + factor.growth * DOUBLE_EPSILON
-        rounding /= _STRICTER if factor.condition > _ILL_CONDITIONED else 1
+        if factor.condition > _ILL_CONDITIONED:
+            rounding = rounding / _STRICTER if factor.condition < math.inf else 2 * DOUBLE_EPSILON
         typical = operand.frobenius / math.sqrt(width)
         self.limits = Limits(
             operand.epsilon, operand.frobenius, typical, operand.epsilon / 2 + rounding, False, True
@@ -286,6 +287,8 @@ class _Refinement:
         """Judge x, and correct each column of it that is still RUNNING."""
         plan = self.plan
         solved, fit = self._is_solved()
+        if solved is True:
+            return state.SOLVED, cause
         status = status + ((status == RUNNING) & solved) * (state.SOLVED - RUNNING)
         going, at_limit = status == RUNNING, self.steps >= self.request.maxiter
         if not some(going):
@@ -300,7 +303,8 @@ class _Refinement:
             going = status == RUNNING
             if at_limit or not some(going):
                 return status + going * (state.MAXITER - RUNNING), cause
-        x = self._as_returned(self.x + (move if plan.relaxation == 1 else plan.relaxation * move))
+        move = move if plan.relaxation == 1 else plan.relaxation * move
+        x = self._as_returned(move if self.from_zero else self.x + move)
         sound = going & (norm(x) < math.inf)
         if not every(sound):
             failed = going ^ sound

@@ -24,7 +24,7 @@ _SWEEPS_TO_TEST = 16  # so that periodic tests add a few percent
 _ACCELERATED_SWEEPS_TO_TEST = 64  # CG's residual can rise for long on its way
 _RECURRENCE_NOISE = 32  # ε that a recurrence gathers before it is replaced
 _REPLACEMENT = 1e-6  # CGLS's gradient is replaced by the true one after falling so far
-_ROUNDING = 16 * DOUBLE_EPSILON  # a misfit that restarted iterations reliably reach
+_ROUNDING = 4  # ε of misfit that restarted iterations reliably reach, beside that of long sums
 
 
 class Iteration:
@@ -72,11 +72,12 @@ class Iteration:
             if side == COLUMNS and isinstance(whitener, Scales):
                 whitener = Scales(np.where(whitener.scales > 0, whitener.scales, 1.0))
                 lengths = 1 / whitener.scales
+        row = operand.entries / max(operand.shape[0], 1) or operand.shape[1]
         limits = Limits(
             epsilon=operand.epsilon,
             frobenius=operand.frobenius,
             typical_column=operand.frobenius / math.sqrt(max(operand.shape[1], 1)),
-            rounding=operand.epsilon / 2 + _ROUNDING,
+            rounding=operand.epsilon / 2 + DOUBLE_EPSILON * (_ROUNDING + math.sqrt(row) / 2),
             accelerated=accelerate,
             bounded_drift=not sketches.hermitian,
         )

@@ -47,7 +47,7 @@ def _exportable(planner: Planner, plan: FactoredPlan) -> Factor | None:
 
 
 def _allowance(planner: Planner) -> float:
-    return _WORTH_SWEEPS * planner.facts.solves * costs.sweep(planner.operand, 2) + 10 * costs.CALL
+    return _WORTH_SWEEPS * planner.facts.solves * costs.sweep(planner.operand, 2) + 3 * costs.CALL
 
 
 def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:

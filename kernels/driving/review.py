@@ -178,6 +178,18 @@ def set_tolerance(task: Task, starting: bool, start_residual: float) -> None:
     task.tolerance = max(task.rtol * task.reference, task.atol)
 
 
+@part
+def _peak_misfit(norms: Norms, iterates: Iterates, c: int) -> float:
+    """Half the backward error in the ∞-norm. A few rows can hide in the rounding of many."""
+    residual = b = x = 0.0
+    for i in range(len(norms.inverse_rows)):
+        residual = max(residual, norms.inverse_rows[i] * square(iterates.residuals[c, i]))
+        b = max(b, norms.inverse_rows[i] * square(iterates.b[c, i]))
+    for j in range(iterates.x.shape[1]):
+        x = max(x, square(iterates.x[c, j]))
+    return math.sqrt(residual) / (math.sqrt(x) + math.sqrt(b)) / 2 if b > 0 else 0.0
+
+
 @inline
 def _measure_misfit(norms: Norms, iterates: Iterates, task: Task, c: int, starting: bool) -> None:
     """For a thorough solve that has met its tolerance: how far r is above rounding level."""
@@ -194,6 +206,8 @@ def _measure_misfit(norms: Norms, iterates: Iterates, task: Task, c: int, starti
         task.misfit = misfit(
             task.residual, weight, task.reference, task.row_residual, row_weight, task.row_reference
         )
+        if len(norms.inverse_rows):
+            task.misfit = max(task.misfit, _peak_misfit(norms, iterates, c))
 
 
 @inline

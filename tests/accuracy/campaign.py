@@ -131,7 +131,11 @@ def forced(name):
     """The plan goes first wherever it applies, however small A is. The factors stay behind it."""
     iteration = [row for row in table.ITERATIONS if row.name == name]
     factor = [row for row in table.FACTORS if row.name == name]
-    changes = [(planner.Planner, "_factors_at_once", lambda *_: not iteration)]
+
+    def at_once(self, *_):
+        return None if iteration else self.factor_within(np.inf)
+
+    changes = [(planner.Planner, "_factor_at_once", at_once)]
     if iteration:
         changes += [(planner, "ITERATIONS", (*iteration, table.ITERATIONS[-1]))]
         changes += [(costs, "sweep", lambda *_: 1e-9), (planner, "default_maxiter", _fewer_steps)]

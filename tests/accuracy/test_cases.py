@@ -16,6 +16,7 @@ from support import relative_error
 
 import adasketch
 from adasketch import ConvergenceWarning, ScalingWarning, Status
+from bench.workloads import random_sparse
 
 CSR = scipy.sparse.csr_array
 
@@ -170,6 +171,36 @@ def test_a_repeated_column_of_timestamps(solve):
     t = 1.7e9 + 100 * normal(200, 3)
     A, b = np.c_[np.ones(200), t, 2 * t[:, 0]], (t - 1.7e9) @ [5, 1, 1]
     assert_allclose(solve(A, b), [-7 * 1.7e9, 1, 1, 1, 2], rtol=1e-6)
+
+
+def chain(size):
+    """Rows that sum to one, on a graph that no sparse factor suits."""
+    links = random_sparse(size, size, 5)[0]
+    links = (
+        abs(links) + scipy.sparse.eye_array(size, k=1) + scipy.sparse.eye_array(size, k=1 - size)
+    )
+    return scipy.sparse.diags_array(1 / links.sum(axis=1)) @ links
+
+
+def test_two_nearly_dependent_rows_do_not_hide_among_many():
+    bulk = scipy.sparse.eye_array(20_000) - 0.9 * chain(20_000)
+    A, x = (
+        scipy.sparse.block_diag([bulk, [[1, 1], [2, 2 + 1e-11]]], "csr"),
+        np.r_[normal(20_000), 1, -1],
+    )
+    assert_allclose(adasketch.solve(A, A @ x, memory_limit=1e7).x, x, atol=1e-2)
+
+
+def test_an_iteration_that_can_finish_is_not_left_for_a_huge_factor():
+    links, identity = chain(6000), scipy.sparse.eye_array(6000)
+    A, b = (identity - 0.999 * links).astype(np.float32), abs(normal(6000)).astype(np.float32)
+    result = adasketch.solve(A, b)
+    exact = scipy.sparse.linalg.gmres(A.astype(float), b, rtol=1e-11)[0]
+    assert relative_error(result.x, exact) < 1e-4 and "one block" not in str(result.plan)
+    A, x = identity - links, normal(6000)  # singular, with a b that is consistent to 7 digits
+    for limit in None, 0:
+        result = adasketch.solve(A, (A @ x).astype(np.float32).astype(float), memory_limit=limit)
+        assert relative_error(result.x, x - x.mean()) < 1e-6 and "one block" not in str(result.plan)
 
 
 def digits(x, certified):

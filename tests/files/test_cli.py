@@ -379,3 +379,11 @@ def test_start_up_loads_no_numerical_library():
     assert done.stdout == f"adasketch {adasketch.__version__}\n"
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
     assert "argparse" in imported and not imported & {"numpy", "scipy", "numba"}
+
+
+def test_a_column_of_noise_is_named_in_a_plain_line(run):
+    k = np.arange(50)
+    np.savetxt("noisy.csv", np.c_[np.ones(50), np.sin(np.pi * k)], delimiter=",")
+    np.savetxt("y.csv", np.cos(k))
+    result = run("solve noisy.csv y.csv")
+    assert result.status == 0 and "adasketch: warning: column 1 of A" in result.err
