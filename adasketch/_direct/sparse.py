@@ -13,10 +13,12 @@ from ..kernels.algebra.cholesky import Triangles, count_factor, eliminate, subst
 from ..kernels.algebra.graphs import postorder, search_breadth
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.ordering import Graph, order_by_degree
-from ..kernels.algebra.survey import form_gram, scatter_rows
+from ..kernels.algebra.survey import add_outer_products, form_gram, scatter_rows
 from .decomposition import Decomposition
 
 MOST_ENTRIES = 2**29  # of a matrix or a factor: SuperLU and the ordering count in 32 bits
+
+_CACHED_FACTOR = 20_000  # entries; a smaller one gains nothing from a postorder
 
 
 class Ordering(NamedTuple):
@@ -25,17 +27,15 @@ class Ordering(NamedTuple):
     flops: float
 
 
-def gram(rows: Sparse, columns: Sparse, most_entries: int) -> tuple[Sparse, Array]:
-    """MMᴴ, with unsorted rows, and its diagonal."""
+def gram(rows: Sparse, columns: Sparse, most_entries: int) -> Sparse:
+    """MMᴴ, with unsorted rows."""
     size, dtype = rows.height, double(rows.values.dtype)
     starts, indices = np.empty(size + 1, np.uint32), np.empty(most_entries + 1, np.uint32)
-    values, diagonal = np.empty(most_entries, dtype), np.empty(size)
+    values = np.empty(most_entries, dtype)
     draft = Sparse(starts, indices, values, size, size, False, False)
-    used = form_gram(
-        rows, columns, draft, np.empty(size, np.int32), np.zeros(size, dtype), diagonal
-    )
+    used = form_gram(rows, columns, draft, np.empty(size, np.int32), np.zeros(size, dtype))
     arrays = frozen(starts), frozen(indices[:used]), frozen(values[:used])
-    return Sparse(*arrays, size, size, False, False), diagonal
+    return Sparse(*arrays, size, size, False, False)
 
 
 def search_from(matrix: Sparse, seen: Array, floors: Array) -> int:
@@ -60,7 +60,7 @@ def order_of(rows: Sparse, columns: Sparse, most_entries: float, most_flops: flo
     order = np.empty(size, np.int32)
     limit = float(min(most_entries, MOST_ENTRIES))
     entries, flops = order_by_degree(rows, columns, graph, order, limit, most_flops)
-    if entries < math.inf:
+    if _CACHED_FACTOR < entries < math.inf:
         postorder(rows, columns, order, np.zeros((4, size + 1), np.int32))
     return Ordering(order, entries, flops)
 
@@ -72,11 +72,20 @@ def spread_out(matrix: Sparse, width: int, skew: int = 0, shift: int = 0) -> Arr
     return out.T
 
 
-def band_cholesky(matrix: Sparse, shifts: Array | None, width: int) -> Decomposition | None:
-    band = spread_out(matrix._replace(conjugated=not matrix.conjugated), width + 1, 1)
+def lower_part(matrix: Sparse, of_gram: bool, width: int | None = None) -> Array:
+    """The lower triangle, or the band of that width, of a Hermitian M or of MᴴM, for LAPACK."""
+    depth, skew = (matrix.width, 0) if width is None else (width + 1, 1)
+    if not of_gram:
+        return spread_out(matrix._replace(conjugated=not matrix.conjugated), depth, skew)
+    out = np.zeros((matrix.width, depth), double(matrix.values.dtype))
+    add_outer_products(matrix, skew, out)
+    return out.T
+
+
+def band_cholesky(band: Array, shifts: Array | None) -> Decomposition | None:
     if shifts is not None:
         band[0] += shifts
-    size = matrix.height
+    width, size = len(band) - 1, band.shape[1]
     if width == 1:
         pttrf, pttrs = lapack.get_lapack_funcs(("pttrf", "pttrs"), (band,))
         diagonal, above, failed = pttrf(band[0].real, band[1, :-1].conj())

@@ -33,7 +33,7 @@ def dense_gram(size: int, other: int) -> float:
 
 
 def sparse_gram(pairs: float) -> float:
-    return pairs * _GRAM_PAIR
+    return pairs * _GRAM_PAIR + CALL / 20
 
 
 def dense_cholesky(size: int) -> float:

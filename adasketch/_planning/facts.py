@@ -181,7 +181,9 @@ class Facts:
     @lazy
     def lu(self) -> LU:
         matrix = self.operand.matrix
-        return LU(self.operand, matrix if isinstance(matrix, Sparse) else None, self._scaled)
+        if not isinstance(matrix, Sparse):
+            return LU(self.operand, None, self._scaled)
+        return LU(self.operand, matrix, self._scaled, bool(self.dominance.diagonal.all()))
 
     @lazy
     def augmented(self) -> tuple[Augmented, LU]:

@@ -22,8 +22,8 @@ from ..kernels.algebra.survey import outline_rows
 from ..kernels.state import COLUMNS, COORDINATES
 from . import costs
 
-_AFTER_ORDERING = 2  # a sparse factor costs at least so many times its ordering
-_AFTER_FORMING = 3  # and a Gram matrix's, so many times its forming
+_AFTER_ORDERING = 2.5  # a sparse factor costs about so many times its ordering, at the least
+_AFTER_FORMING = 5  # and a Gram matrix's, so many times its forming
 _DESPITE_WIDTH = 16  # orderings' worth of iterating, at which one is made however wide the graph
 _BUDGET_STEP = 8.0  # an ordering stops at a budget, and is made again for one so much larger
 _SUPERLU_MARGIN = 3  # it holds L and U apart, and grows its arrays in steps
@@ -73,7 +73,8 @@ class _Choice:
     def _plain(self) -> tuple[Format, float]:
         """The best plain format, and the least that an ordered one can cost."""
         plain = self._plain_format()
-        if not self.operand.sparse or plain.cost <= costs.ordering(self.size, 0):
+        least = _AFTER_ORDERING * costs.ordering(self.size, self.size)
+        if not self.operand.sparse or plain.cost <= least:
             return plain, math.inf
         return plain, _AFTER_ORDERING * self._ordering_cost()
 
@@ -150,22 +151,27 @@ class Cholesky(_Choice):
     @lazy
     def _outline(self) -> tuple[int, float]:
         """The bandwidth of the sparse matrix, and the products that make its entries."""
-        if self.side == COORDINATES:
-            below, above, _, _ = outline_rows(self._rows(self.operand.matrix.adjoint))
-            return max(below, above), self.operand.entries
-        return outline_rows(self._rows(self.side != COLUMNS))[2:]
+        below, above, widest, pairs = outline_rows(self._source)
+        itself = max(below, above), self.operand.entries
+        return itself if self.side == COORDINATES else (widest, pairs)
 
     @property
     def _most_entries(self) -> int:
         width, pairs = self._outline
         return int(min(pairs, self.size * min(2 * width + 1, self.size)))
 
-    @lazy
-    def _sparse(self) -> tuple[Sparse, Array]:
-        operand, of_columns = self.operand, self.side == COLUMNS
+    @property
+    def _source(self) -> Sparse:
+        """The rows of A itself, or those whose outer products sum to the Gram matrix."""
         if self.side == COORDINATES:  # its rows or its columns are the same, but for conjugation
-            return self._rows(operand.matrix.adjoint), operand.hermitian_diagonal  # type: ignore[return-value]
-        return sparse.gram(self._rows(of_columns), self._rows(not of_columns), self._most_entries)
+            return self._rows(self.operand.matrix.adjoint)
+        return self._rows(self.side != COLUMNS)
+
+    @lazy
+    def _sparse(self) -> Sparse:
+        if self.side == COORDINATES:
+            return self._source
+        return sparse.gram(self._rows(self.side == COLUMNS), self._source, self._most_entries)
 
     def as_array(self) -> Array:
         """A new copy of the lower triangle, in Fortran order."""
@@ -174,8 +180,7 @@ class Cholesky(_Choice):
             self._kept = None if self._spare_is_last else kept
             return kept if self._spare_is_last else kept.copy("F")
         if operand.sparse:
-            matrix = self._sparse[0]
-            return sparse.spread_out(matrix._replace(conjugated=not matrix.conjugated), self.size)
+            return sparse.lower_part(self._source, self.side != COORDINATES)
         if self.side == COORDINATES:
             array = to_array(operand.matrix)
             return np.array(
@@ -185,10 +190,10 @@ class Cholesky(_Choice):
 
     @lazy
     def diagonal(self) -> Array:
-        if self.operand.sparse:
-            return self._sparse[1]
         if self.side == COORDINATES:
-            return self.operand.hermitian_diagonal  # type: ignore[return-value]
+            return cast(Array, self.operand.hermitian_diagonal)
+        if self.operand.sparse:
+            return self.operand.squares(self.side == COLUMNS)
         self._kept = self.as_array()
         return self._kept.diagonal().real.copy()
 
@@ -208,38 +213,38 @@ class Cholesky(_Choice):
             full = Format(costs.dense_cholesky(size), lambda s: dense.cholesky(self.as_array(), s))
         if not self.operand.sparse:
             return full
-        if self._most_entries >= MOST_ENTRIES:
-            return _NO_FORMAT
         width = self._outline[0]
         if not self._fits(size * (width + 1)):
             return full
 
         def as_band(shifts: Array | None) -> Decomposition | None:
-            return sparse.band_cholesky(self._sparse[0], shifts, width)
+            return sparse.band_cholesky(
+                sparse.lower_part(self._source, self.side != COORDINATES, width), shifts
+            )
 
         return _cheapest(full, Format(costs.band(size, width, width), as_band))
 
     def _graph(self) -> Sparse | None:
-        return self._sparse[0] if self.side == COORDINATES else None
+        return self._sparse if self.side == COORDINATES else None
 
     def _ordering_cost(self) -> float:
         entries = self._most_entries
         fits = entries < MOST_ENTRIES and self._fits(entries, True)
-        return costs.ordering(self.size, len(self._sparse[0].indices)) if fits else math.inf
+        if fits and entries < self.size**2:  # with more products than that it is likely to be full
+            entries = len(self._sparse.indices)
+        return costs.ordering(self.size, entries) if fits else math.inf
 
     def _ordered_format(self, to_beat: float) -> Format:
-        matrix = self._sparse[0]
+        matrix = self._sparse
         # A Gram matrix is symmetric to the last stored zero, and A need not be.
         other = self._rows(not self.operand.matrix.adjoint) if self.side == COORDINATES else matrix
         order = self._order(matrix, other, to_beat)
         light = Format(
-            costs.light_cholesky(order), lambda s: sparse.light_cholesky(self._sparse[0], s, order)
+            costs.light_cholesky(order), lambda s: sparse.light_cholesky(self._sparse, s, order)
         )
         if not self._fits(_SUPERLU_MARGIN * order.entries, True):
             return light
-        heavy = Format(
-            costs.superlu(order), lambda s: sparse.superlu(self._sparse[0], s, order, 0.0)
-        )
+        heavy = Format(costs.superlu(order), lambda s: sparse.superlu(self._sparse, s, order, 0.0))
         return _cheapest(light, heavy)
 
     def for_compiled_code(self) -> Format:
@@ -251,10 +256,14 @@ class LU(_Choice):
     """Of the square matrix that ``make`` gives: dense, or by rows with the given ``pattern``."""
 
     def __init__(
-        self, operand: Operand, pattern: Sparse | None, make: Callable[[], Array | Sparse]
+        self,
+        operand: Operand,
+        pattern: Sparse | None,
+        make: Callable[[], Array | Sparse],
+        has_diagonal: bool = False,
     ) -> None:
         super().__init__(operand, operand.shape[0] if pattern is None else pattern.height)
-        self._pattern, self._make = pattern, make
+        self._pattern, self._make, self._has_diagonal = pattern, make, has_diagonal
 
     @lazy
     def _rows(self) -> Sparse:
@@ -282,7 +291,7 @@ class LU(_Choice):
         return _cheapest(full, Format(costs.band(size, 2 * below, below + above), as_band))
 
     def _graph(self) -> Sparse | None:
-        return self._pattern if self.size == self.operand.shape[0] else None
+        return self._pattern if self._has_diagonal else None
 
     def _ordering_cost(self) -> float:
         assert self._pattern is not None
@@ -297,7 +306,7 @@ class LU(_Choice):
         if (abs(to_array(rows).diagonal()) >= _STRONG_DIAGONAL).all():
             order, threshold = self._order(rows, columns, to_beat), _KEEP_DIAGONAL
         elif entries < MOST_ENTRIES and self._fits(entries, True):
-            gram = sparse.gram(columns, rows, entries)[0]
+            gram = sparse.gram(columns, rows, entries)
             order, threshold = self._order(gram, gram, to_beat), 1.0
         else:
             return _NO_FORMAT

@@ -210,7 +210,9 @@ def order_by_degree(
     graph = by_reference(graph)
     size, members, weight, degree = len(order), graph.members, graph.weight, graph.degree
     crowded = _set_up(graph, rows, columns, order)
-    entries, flops = crowded * (crowded + 1) / 2, crowded**3 / 3
+    entries, flops = crowded * (crowded + 1) / 2, (crowded + 0.5) ** 3 / 3
+    if entries > most_entries or flops > most_flops:
+        return math.inf, math.inf
     done = used = least = stamp = 0
     while done < size - crowded:
         while graph.by_degree[at(least)] == _NONE:

@@ -100,9 +100,7 @@ def balance_columns(matrix: Sparse, inverse_rows: Array, out: Array) -> None:
 
 
 @kernel
-def form_gram(
-    rows: Sparse, columns: Sparse, gram: Sparse, seen: Array, zeros: Array, diagonal: Array
-) -> int:
+def form_gram(rows: Sparse, columns: Sparse, gram: Sparse, seen: Array, zeros: Array) -> int:
     """Write the unsorted rows of MMᴴ, from those of M and Mᴴ. Returns the number of entries."""
     used = gram.starts[0] = 0
     for i in range(rows.height):
@@ -118,7 +116,6 @@ def form_gram(
                 gram.indices[at(used)] = j
                 used += seen[j] != i
                 seen[j] = i
-        diagonal[i] = zeros[i].real
         for position in range(signed(gram.starts[i]), used):
             j = at(gram.indices[at(position)])
             gram.values[at(position)], zeros[j] = zeros[j], 0
@@ -153,3 +150,16 @@ def scatter_rows(matrix: Sparse, skew: int, shift: int, out: Array) -> None:
             place = signed(column) - skew * i + shift
             if 0 <= place < out.shape[1]:
                 out[i, at(place)] = value
+
+
+@kernel
+def add_outer_products(matrix: Sparse, skew: int, out: Array) -> None:
+    """out[i, j − skew·i] += (MᴴM)_ji for j ≥ i, from sorted rows: a triangle, or a band."""
+    for k in range(matrix.height):
+        first, last = span(matrix, k)
+        for position in range(first, last):
+            i, value = entry(matrix, k, position)
+            start = skew * signed(i)
+            for other in range(position, last):
+                j, factor = entry(matrix, k, other)
+                out[i, at(signed(j) - start)] += value * 1.0 * factor.conjugate()

@@ -60,16 +60,20 @@ def test_each_sparse_factorisation_solves(dtype, width):
     rows, hermitian = (to_kernel(scipy.sparse.csr_array(each)) for each in (A, H))
     order = sparse.order_of(hermitian, hermitian, np.inf, np.inf)
     for matrix, decomposition in (
-        (H + np.diag(shifts), sparse.band_cholesky(hermitian, shifts, width)),
+        (
+            H + np.diag(shifts),
+            sparse.band_cholesky(sparse.lower_part(hermitian, False, width), shifts),
+        ),
         (H + np.diag(shifts), sparse.light_cholesky(hermitian, shifts, order)),
         (H + np.diag(shifts), sparse.superlu(hermitian, shifts, order, 0.0)),
+        (A.conj().T @ A, sparse.band_cholesky(sparse.lower_part(rows, True, width + 1), None)),
         (A, sparse.band_lu(by_rows(adjoint_of(rows)), 1, width)),
         (A, sparse.superlu(rows, None, order, 1.0)),
     ):
         for b in panel, panel[:, 0].copy():
             assert relative_error(matrix @ decomposition.solve(b), b) < 1e-14
             assert relative_error(matrix.conj().T @ decomposition.solve_adjoint(b), b) < 1e-14
-    assert sparse.band_cholesky(hermitian, -30 * shifts, width) is None
+    assert sparse.band_cholesky(sparse.lower_part(hermitian, False, width), -30 * shifts) is None
     assert sparse.light_cholesky(hermitian, -30 * shifts, order) is None
 
 
