@@ -16,6 +16,7 @@ _SUPERLU_FLOP = 0.08
 _DENSE_ENTRY = 0.4  # streamed from memory
 _SPARSE_ENTRY = 0.8  # with its index, and a scattered access
 _GRAM_PAIR = 2.0  # one product of two sparse entries, added into its place
+_CACHED_PAIRS = 1e6  # beyond this a Gram matrix leaves the cache, and few products share an entry
 _VECTOR_ENTRY = 2.0  # the few passes over a vector in a step of CG
 _FACTOR_ENTRY = 12  # written, and read by a few solves
 _SUPERLU_ENTRY, _SUPERLU_COLUMN, _SUPERLU_CALL = 28, 400, 300_000
@@ -34,6 +35,11 @@ def dense_gram(size: int, other: int) -> float:
 
 def sparse_gram(pairs: float) -> float:
     return pairs * _GRAM_PAIR + CALL / 20
+
+
+def after_forming(pairs: float) -> float:
+    """About the least that ordering and factoring a sparse Gram matrix add."""
+    return sparse_gram(pairs) * (5 if pairs < _CACHED_PAIRS else 30)
 
 
 def dense_cholesky(size: int) -> float:

@@ -23,7 +23,6 @@ from ..kernels.state import COLUMNS, COORDINATES
 from . import costs
 
 _AFTER_ORDERING = 2.5  # a sparse factor costs about so many times its ordering, at the least
-_AFTER_FORMING = 5  # and a Gram matrix's, so many times its forming
 _DESPITE_WIDTH = 16  # orderings' worth of iterating, at which one is made however wide the graph
 _BUDGET_STEP = 8.0  # an ordering stops at a budget, and is made again for one so much larger
 _SUPERLU_MARGIN = 3  # it holds L and U apart, and grows its arrays in steps
@@ -140,7 +139,7 @@ class Cholesky(_Choice):
             if forming <= allowance:
                 forming = costs.sparse_gram(self._outline[1])
                 # To look closer is to form it, which must be a small loss if iterating then wins.
-                closer = forming + min(self._plain_format().cost, _AFTER_FORMING * forming)
+                closer = forming + min(self._plain_format().cost, costs.after_forming(self._outline[1]))
                 if closer > allowance:
                     return closer
         return forming if forming > allowance else forming + super().cost(allowance - forming)
