@@ -16,15 +16,18 @@ if TYPE_CHECKING:
     from . import mpi as mpi
     from . import plot as plot
     from . import sketches as sketches
+    from . import sklearn as sklearn
     from . import theory as theory
     from ._methods import CoordinateDescent, GaussSeidel, Kaczmarz, SketchAndProject
+    from ._operators import KernelMatrix, RowOperator
     from ._result import ConvergenceWarning, History, Plan, Result, ScalingWarning, Snapshot, Status
-    from ._rules import Adaptive, Capped, Fixed, Quantile, Sampled, Simultaneous
+    from ._rules import Adaptive, AdaptiveBlocks, Capped, Fixed, Quantile, Sampled, Simultaneous
     from ._solver import Solver, solve
     from .kernels.driving.embedded import solve_into
 
 __all__ = [
     "Adaptive",
+    "AdaptiveBlocks",
     "Capped",
     "ConvergenceWarning",
     "CoordinateDescent",
@@ -32,9 +35,11 @@ __all__ = [
     "GaussSeidel",
     "History",
     "Kaczmarz",
+    "KernelMatrix",
     "Plan",
     "Quantile",
     "Result",
+    "RowOperator",
     "Sampled",
     "ScalingWarning",
     "Simultaneous",
@@ -48,8 +53,15 @@ __all__ = [
 ]
 
 # Names load on first use, so that the command line's help does not wait for Numba.
-_SUBMODULES = ("gallery", "io", "mpi", "plot", "sketches", "theory")
-_HOMES = ("._result", "._methods", "._rules", "._solver", ".kernels.driving.embedded")
+_SUBMODULES = ("gallery", "io", "mpi", "plot", "sketches", "sklearn", "theory")
+_HOMES = (
+    "._result",
+    "._methods",
+    "._rules",
+    "._solver",
+    ".kernels.driving.embedded",
+    "._operators",
+)
 
 
 def __getattr__(name: str) -> object:

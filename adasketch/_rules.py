@@ -76,6 +76,7 @@ class Rule:
     _passes: ClassVar[int] = 1  # over the sketches in a sweep; two make it symmetric, as CG needs
     _in_order: ClassVar[bool] = False  # the sketch after i is i + 1, so its data can be fetched
     _all_at_once: ClassVar[bool] = False  # a step is a whole sweep, made by products with A
+    _in_blocks: ClassVar[bool] = False  # it makes its own blocks, outside the compiled loop
     _keeps_order: ClassVar[bool] = False  # its workspace lasts across a stopping test
     _trims: ClassVar[bool] = False  # it gives up on some equations: see `_kept`
     _theorem: ClassVar[str] = ""  # the paper's name for its case, if it has one
@@ -396,6 +397,43 @@ class Quantile(Rule):
     def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         cut = np.sort(losses)[self._kept(sketches) - 1]
         return _weighted_mean(losses, (losses <= cut) & (sketches.norms > 0))
+
+
+@dataclass(frozen=True)
+class AdaptiveBlocks(Rule):
+    """Pick many single sketches at once, and project on them together.
+
+    For Gauss-Seidel, Kaczmarz and coordinate descent. It suits a dense matrix whose eigenvalues
+    fall quickly, such as a kernel matrix, and needs only a block of rows at a time. It is
+    accelerated unless ``accelerate=False``. A step counts as one projection.
+
+    Parameters
+    ----------
+    size : int
+        The sketches in a block.
+    by : "proportional", "max_distance" or "uniform"
+        Draw them in proportion to their losses, take the largest losses, or draw uniformly.
+    rank : int
+        The pivots of a partial Cholesky factorisation at set-up. Every step projects on these too,
+        which takes the largest eigenvalues out of the problem. Each costs a vector of memory.
+    """
+
+    size: int
+    by: str = "proportional"
+    rank: int = 0
+    _adaptive = _in_blocks = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", check_count("size", self.size, 1))
+        object.__setattr__(self, "rank", check_count("rank", self.rank))
+        if not isinstance(self.by, str) or self.by not in (
+            "proportional",
+            "max_distance",
+            "uniform",
+        ):
+            raise ValueError(
+                f"by must be 'proportional', 'max_distance' or 'uniform', not {self.by!r}"
+            )
 
 
 RULES: dict[str, Rule] = {

@@ -19,6 +19,9 @@ from ._input.checks import (
     require_finite,
 )
 from ._input.operand import Operand
+from ._input.unstored import is_unstored
+from ._input.workers import allowing, count_workers
+from ._planning.operators import operand_of
 from ._planning.options import check_options
 from ._planning.planner import Planner
 from ._result import ConvergenceWarning, Result, ScalingWarning, Snapshot, Status
@@ -28,7 +31,7 @@ from ._run.prepared import Prepared, Request, default_rtol, flop_weight
 from ._run.refinement import PANEL_WIDTH
 from ._run.small import solve_small
 from ._run.watchers import ProgressBar, Watcher
-from ._throughput.batch import Batch, count_workers
+from ._throughput.batch import Batch
 from ._throughput.embedding import make_handle, make_preconditioner
 from .kernels.driving.embedded import Handle
 
@@ -52,7 +55,7 @@ class Solver:
 
     Parameters
     ----------
-    A : (m, n) array, sparse matrix or numpy.memmap
+    A : (m, n) array, sparse matrix, numpy.memmap, `RowOperator` or `KernelMatrix`
         Single precision stays single; double, integers and booleans give double.
     method : str or method object
         "auto", "kaczmarz", "coordinate_descent", "gauss_seidel"; or `Kaczmarz`,
@@ -60,7 +63,7 @@ class Solver:
     rule : str or rule object
         "auto", "max_distance", "proportional", "capped", "uniform", "norm", "cyclic",
         "shuffled", "symmetric", "simultaneous"; or `Capped`, `Fixed`, `Adaptive`, `Sampled`,
-        `Quantile`, `Simultaneous`.
+        `Quantile`, `Simultaneous`, `AdaptiveBlocks`.
     accelerate : bool, optional
         Take a line search in the span of recent sweeps. By default it is allowed with
         ``rule="auto"``, and off for a named rule, which is then exactly the paper's.
@@ -113,7 +116,12 @@ class Solver:
         A, method, rule, accelerate, relaxation, damp, bounds, memory_limit = arguments
         if memory_limit is not None and memory_limit != np.inf:
             memory_limit = check_number("memory_limit", memory_limit)
-        operand = Operand(A, check_number("damp", damp), memory_limit)
+        damp = check_number("damp", damp)
+        if is_unstored(A):
+            is_open = all(isinstance(each, str) and each == "auto" for each in (method, rule))
+            operand = operand_of(A, damp, memory_limit, is_open, bounds is not None)
+        else:
+            operand = Operand(A, damp, memory_limit)
         options = check_options(operand, method, rule, accelerate, relaxation, bounds)
         self._arguments = (*arguments[:6], None if bounds is None else options.bounds, memory_limit)
         self._planner = Planner(operand, options, solves)
@@ -171,7 +179,8 @@ class Solver:
         progress : bool
             Show a bar toward the tolerance. Needs tqdm.
         workers : int
-            Threads, over right-hand sides; -1 for all cores. The result does not depend on it.
+            Threads, over right-hand sides or else over the products of a `KernelMatrix`; -1 for
+            all cores. The result does not depend on it.
 
         Warns
         -----
@@ -212,8 +221,11 @@ class Solver:
         )
         try:
             with np.errstate(all="ignore"), threads_for(work):
-                if b.ndim == 1:
+                if b.ndim == 1 and workers == 1:
                     result, unsure, squares = self._solve_one(b, x0, rng, request, watcher, bar)
+                elif b.ndim == 1:
+                    with allowing(workers):
+                        result, unsure, squares = self._solve_one(b, x0, rng, request, watcher, bar)
                 else:
                     result, unsure, squares = self._solve_many(b, x0, rng, request, workers, bar)
                 noise = squares is not None and describe_noise_column(

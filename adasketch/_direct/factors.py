@@ -159,7 +159,8 @@ def _has_gap(operand: Operand, solve: Solve) -> bool:
 
     Refinement on Az = 0 from a probe then goes quickly to a true null vector, or to zero.
     """
-    vector, lengths = probe(operand.shape[1]).astype(operand.double), np.sqrt(operand.squares(True))
+    lengths = np.sqrt(operand.squares(True))
+    vector = (probe(len(lengths)) * (lengths > 0)).astype(operand.double)
     cutoff, earlier = rank_cutoff(operand.epsilon, sum(operand.shape)), np.inf
     while True:
         image = operand.times(vector)

@@ -37,7 +37,7 @@ from .storage import (
 
 _WORKING = {code: np.dtype(held) for code, held in zip("efdFD", "ffdFD", strict=True)}
 _WORKING |= dict.fromkeys("?" + np.typecodes["AllInteger"], np.dtype("d"))
-_EPSILON = {"f": 2.0**-23, "F": 2.0**-23, "d": 2.0**-52, "D": 2.0**-52}
+EPSILON = {"f": 2.0**-23, "F": 2.0**-23, "d": 2.0**-52, "D": 2.0**-52}
 # ‖A‖² within these and their inverses keeps every Gram matrix within the range of its type.
 _SAFE_DOUBLE, _SAFE_SINGLE = 1e100, 1e24
 _EMPTY_ROW = 1e-290  # a squared norm whose inverse would leave no room for a sum
@@ -116,13 +116,16 @@ def _sparse_matrix(matrix: Any, dtype: np.dtype[Any]) -> Sparse:
 class Operand:
     """A and damp, divided by 2**exponent. Entries are checked by `survey`, not before."""
 
+    stored = True
+
     def __init__(self, A: Any, damp: float = 0.0, memory_limit: float | None = None) -> None:
         self.sparse = type(A) is not np.ndarray and scipy.sparse.issparse(A)
         if not self.sparse:
             if hasattr(A, "matvec") or callable(A):
                 raise TypeError(
                     f"A is a {type(A).__name__}, which gives only products, but projections need "
-                    "its rows or columns; pass a NumPy array, a memmap or a scipy.sparse matrix"
+                    "its rows or columns; pass a NumPy array, a memmap, a scipy.sparse matrix or "
+                    "an adasketch.RowOperator"
                 )
             A = as_numbers("A", A)
         if A.ndim != 2:
@@ -130,7 +133,7 @@ class Operand:
         self.shape: tuple[int, int] = (int(A.shape[0]), int(A.shape[1]))
         self.dtype = working_dtype("A", A.dtype)
         self.double = double(self.dtype)
-        self.epsilon = _EPSILON[self.dtype.char]
+        self.epsilon = EPSILON[self.dtype.char]
         self.on_disk = not self.sparse and _is_mapped(A)
         self.matrix: Matrix = (
             _sparse_matrix(A, self.dtype)
@@ -253,6 +256,10 @@ class Operand:
             else:
                 out += rows.T @ vectors[part]
         return out
+
+    def fetch(self, indices: Array, of_columns: bool) -> Any:
+        """Those rows of A or of Aᴴ, dense or sparse, in double precision."""
+        return to_array(self.rows(of_columns), indices).astype(self.double, copy=False)
 
     def operator(self, of_columns: bool) -> Matrix:
         """M, whose rows are those of A or of Aᴴ."""

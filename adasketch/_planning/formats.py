@@ -139,7 +139,9 @@ class Cholesky(_Choice):
             if forming <= allowance:
                 forming = costs.sparse_gram(self._outline[1])
                 # To look closer is to form it, which must be a small loss if iterating then wins.
-                closer = forming + min(self._plain_format().cost, costs.after_forming(self._outline[1]))
+                closer = forming + min(
+                    self._plain_format().cost, costs.after_forming(self._outline[1])
+                )
                 if closer > allowance:
                     return closer
         return forming if forming > allowance else forming + super().cost(allowance - forming)

@@ -31,6 +31,10 @@ def _sides(facts: Facts, options: Options, rule: Rule) -> list[Method]:
     height, width = facts.operand.shape
     if rule._trims:
         return [BY_ROWS]
+    if rule._in_blocks and facts.may_be_definite:
+        return [BY_COORDINATES]
+    if not facts.operand.stored:
+        return [BY_ROWS]
     if options.bounds.size:
         return [BY_COLUMNS]
     if not isinstance(rule._weights, str):
@@ -40,6 +44,8 @@ def _sides(facts: Facts, options: Options, rule: Rule) -> list[Method]:
 
 def _rule_for(operand: Operand, options: Options, method: Method) -> Rule:
     """Sweeps need no set-up. Greedy steps are fewer, once their Gram matrix is paid for."""
+    if not operand.stored:
+        return RULES["simultaneous" if options.accelerate else "cyclic"]
     if options.accelerate:
         return RULES["symmetric"]
     entries = operand.shape[isinstance(method, CoordinateDescent)] ** 2

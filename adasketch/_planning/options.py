@@ -6,7 +6,7 @@ import numpy as np
 
 from .._input.checks import Array, check_bounds, check_flag, check_number
 from .._input.operand import Operand
-from .._methods import METHODS, CoordinateDescent, Kaczmarz, Method, is_single
+from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method, is_single
 from .._rules import RULES, Rule
 
 _UNBOUNDED = np.empty((2, 0))
@@ -44,8 +44,39 @@ def check_options(
     box = _UNBOUNDED if bounds is None else check_bounds(bounds, operand.shape[1], operand.dtype)
     if method is not None or rule is not None or bounds is not None:
         _check_combination(method, rule, wanted, operand.damp > 0, bounds is not None)
-    allowed = accelerate is None and rule is None and bounds is None
+    allowed = accelerate is None and (rule is None or rule._in_blocks) and bounds is None
+    if not operand.stored:
+        _check_operator(operand, method, rule, wanted or allowed, bounds is not None)
     return Options(method, rule, wanted or allowed, relaxation, box)
+
+
+def _check_operator(
+    operand: Operand, method: Method | None, rule: Rule | None, accelerate: bool, bounded: bool
+) -> None:
+    if bounded:
+        raise ValueError(
+            "bounds need a stored A, and this operator is over memory_limit; drop bounds"
+        )
+    if method is None and rule is None and accelerate:
+        return
+    if rule is not None and rule._in_blocks:
+        if isinstance(method, CoordinateDescent):
+            raise ValueError(
+                "coordinate descent needs columns, and an operator has rows; use 'kaczmarz'"
+            )
+        if isinstance(method, GaussSeidel) and operand.hermitian_diagonal is None:
+            raise ValueError(
+                "Gauss-Seidel needs a RowOperator with its diagonal; give it, or use 'kaczmarz'"
+            )
+    elif method not in (None, METHODS["kaczmarz"]) or (rule is not None and rule._tracks):
+        raise ValueError(
+            "this method or rule needs a stored A; on an operator use the defaults, "
+            "rule=AdaptiveBlocks(size), or method='kaczmarz' with a rule such as 'cyclic'"
+        )
+    elif accelerate and rule is not None and not rule._all_at_once:
+        raise ValueError(
+            "on an operator, accelerate=True needs rule='simultaneous' or AdaptiveBlocks"
+        )
 
 
 def _check_combination(
@@ -75,6 +106,11 @@ def _check_combination(
         "Quantile takes neither damp nor bounds; drop them, or use rule='auto'": (
             quantile and (damped or bounded)
         ),
+        f"AdaptiveBlocks does not work with {method}; use 'gauss_seidel', 'kaczmarz' or "
+        "'coordinate_descent', without blocks": rule and rule._in_blocks and not single,
+        "AdaptiveBlocks does not work with bounds; use rule='auto'": rule
+        and rule._in_blocks
+        and bounded,
         f"Simultaneous('norm') does not work with {method}; use rule='simultaneous'": (
             rule and rule._keeps_scale and not single
         ),

@@ -9,15 +9,16 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from .._input.checks import Array
 from .._input.operand import Operand
+from .._input.unstored import Unstored
 from .._methods import Method
 from .._result import Plan
-from .._rules import RULES, Rule
+from .._rules import RULES, AdaptiveBlocks, Rule
 from .._run.iterative import IterativePlan
 from .._run.lookout import PROBE, Lookout
 from .._run.prepared import Outcome, Prepared, Request, Seeds
@@ -26,7 +27,7 @@ from .._run.watchers import Watcher
 from .._sketching import sketch_set
 from .._sketching.sketch_set import SketchSet
 from ..kernels import state
-from . import costs, named
+from . import blocks, costs, named, operators
 from .facts import USUAL_SWEEPS, Facts
 from .null_space import find_null_space
 from .options import Options
@@ -117,10 +118,17 @@ class Planner:
         self, columns: int, b: Array | None, loose: bool, outcomes: list[Outcome]
     ) -> Iterator[Attempt]:
         """``outcomes`` grows as the plans are run."""
-        if self.is_default:
+        if self.is_default and self.operand.stored:
             return self._default(columns, b, loose, outcomes)
-        self.operand.survey()
+        self.once("survey", self.operand.survey)
+        if self.is_default and isinstance(self.operand, Unstored):
+            return self._for_operator(self.operand)
         return ((self.named(*each), None) for each in named.choices(self.facts, self.options))
+
+    def _for_operator(self, operand: Unstored) -> Iterator[Attempt]:
+        for build in self.once("operator", operators.default_plans, operand):
+            plan = self.once(build, build)
+            yield plan, Lookout(lambda _: False, lambda: False, plan.count)  # nothing is factored
 
     def _default(
         self, columns: int, b: Array | None, loose: bool, outcomes: list[Outcome]
@@ -200,7 +208,9 @@ class Planner:
             self._settles(row),
         )
 
-    def _prepare(self, row: Iterative) -> IterativePlan | None:
+    def _prepare(self, row: Iterative) -> Prepared | None:
+        if row.build is not None:
+            return self.once(row.name, row.build, self.operand)
         return self.once(row.name, self._new_iteration, row)
 
     def _new_iteration(self, row: Iterative) -> IterativePlan | None:
@@ -255,6 +265,11 @@ class Planner:
         return self.once(key, self._new_named, method, rule, accelerate)
 
     def _new_named(self, method: Method, rule: Rule, accelerate: bool) -> Prepared:
+        if rule._in_blocks:
+            settings = cast(AdaptiveBlocks, rule), accelerate, self.options.relaxation
+            return blocks.named_blocks(self.operand, method, *settings)
+        if not self.operand.stored:
+            return operators.kaczmarz(self.operand, rule, accelerate, self.options.relaxation)
         factor = named.one_block_factor(self.operand, method)
         if factor is None:
             return self._new_loop(method, rule, accelerate, True)
@@ -279,6 +294,8 @@ class Planner:
         return IterativePlan(sketches, rule, accelerate, *settings, last)
 
     def symmetric_sweeps(self) -> Prepared:
+        if not self.operand.stored:
+            raise ValueError("as_preconditioner needs a stored A, and this is an operator")
         usual = named.BY_COORDINATES if self.facts.may_be_definite else named.BY_ROWS
         return self.named(self.options.method or usual, RULES["symmetric"], False)
 

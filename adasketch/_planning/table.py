@@ -15,7 +15,7 @@ import numpy as np
 from .._direct import factors
 from .._direct.orthogonal import SQUARES_NEEDED, floor_of_heavy_rows, orthogonal
 from .._direct.two_passes import two_passes
-from .._input.operand import rank_cutoff
+from .._input.operand import Operand, rank_cutoff
 from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method
 from .._rules import RULES, Rule, Simultaneous, Stabilised
 from .._run.prepared import Prepared
@@ -24,6 +24,7 @@ from .._run.sample import sample_of_rows, sample_size
 from .._sketching.sketch_set import SketchSet, by_diagonal
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from . import costs
+from .blocks import stored_cg
 from .facts import Facts
 from .formats import Cholesky, Format
 
@@ -56,6 +57,7 @@ class Iterative(NamedTuple):
     least_pace: float = 0.0  # e-folds a sweep, below which the next plan is the better one
     needs_null_space: bool = False  # its steps leave the row space of A
     sketches: Callable[[Facts], SketchSet] | None = None
+    build: Callable[[Operand], Prepared | None] | None = None  # where it is not the compiled loop
 
 
 class Factored(NamedTuple):
@@ -190,6 +192,16 @@ LOCAL_SOURCE = Iterative(
 )
 
 ITERATIONS = (
+    Iterative(
+        "CG with a low-rank preconditioner",
+        lambda facts: facts.may_be_definite and not (facts.sparse or facts.has_uneven_diagonal),
+        BY_COORDINATES,
+        UNSCALED,
+        accelerate=True,
+        products=1,
+        most_sweeps=_enough_for_cg,
+        build=stored_cg,
+    ),
     Iterative(
         "CG with a diagonal preconditioner",
         lambda facts: facts.has_uneven_diagonal,

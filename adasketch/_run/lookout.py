@@ -50,7 +50,7 @@ class Lookout:
             rate = math.log(self._level / level) / (sweeps - self._sweeps)
             needed = math.log(level / max(target, DOUBLE_EPSILON * level))
             left = needed / rate if rate > 0 else math.inf
-            if rate < self._least_pace:
+            if self._least_pace and rate < self._least_pace:
                 return LEAVE
             left *= _SLOWING_MARGIN if rate < _SLOWING * self._pace else 1
             self._pace = rate

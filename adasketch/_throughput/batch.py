@@ -4,27 +4,17 @@ A factor's panels are cut without regard to ``workers``, because the rounding of
 product depends on its shape. In the loop, a column's arithmetic ignores its neighbours.
 """
 
-import os
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from .._input.checks import Array, check_count
+from .._input.checks import Array
 from .._planning.planner import Planner
 from .._run.prepared import Outcome, Prepared, Request
 from .._run.refinement import FactoredPlan
 from .._run.watchers import ProgressBar
-
-
-def count_workers(workers: object) -> int:
-    count = check_count("workers", workers, -1)
-    if count == 0:
-        raise ValueError("workers must be at least 1, or -1 for all cores; got 0")
-    if count > 0:
-        return count
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Batch:

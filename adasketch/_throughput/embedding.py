@@ -69,6 +69,12 @@ def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
 
 
 def make_handle(planner: Planner, dtype: np.dtype[Any], seeds: Array) -> Handle:
+    rule = planner.options.rule
+    if not planner.operand.stored or (rule is not None and rule._in_blocks):
+        raise ValueError(
+            "compiled code can run neither an operator nor AdaptiveBlocks; use Solver.solve, or a "
+            "stored A under another rule"
+        )
     plan, inverse = planner.once("handle", _surest, planner)
     if isinstance(plan, IterativePlan):
         iterates, records, corrections, loop = plan.new_workspace(dtype, 1)

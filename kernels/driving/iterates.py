@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from ..algebra.matrices import Matrix
 from ..algebra.vectors import assign, clear, norm, scaled
-from ..state import NO_STALL, NOT_FINITE, RUNNING, START, Task
+from ..state import NO_STALL, NOT_FINITE, RUNNING, START, Run, Task
 from ..stopping.judge import Records
-from ..stopping.stall import forget
+from ..stopping.schedule import Schedule
+from ..stopping.stall import Stall, forget
 from ..toolchain.compiler import Array, by_reference, exact, inline, kernel, part
 
 _EXTREME = 200  # up to 2**200 and its inverse, the squares of Aᴴr stay within range
@@ -93,6 +94,29 @@ def _choose_units(equations: Equations, task: Task, b: Array, x: Array) -> bool:
     return True
 
 
+@inline
+def reset_records(
+    run: Run,
+    task: Task,
+    schedule: Schedule,
+    stall: Stall,
+    rtol: float,
+    atol: float,
+    patient: bool,
+    thorough: bool,
+    maxiter: int,
+) -> None:
+    run.status, run.reason, run.index, run.maxiter = RUNNING, START, -1, maxiter
+    run.iterations = run.leg_steps = run.place = schedule.legs = schedule.earliest_test = 0
+    run.step_flops = task.test_flops = 0.0
+    run.least_curvature = math.inf
+    schedule.endless = rtol == 0 and atol == 0
+    forget(stall)
+    task.cause, task.accepted_at, task.give_up, task.verified = NO_STALL, -1, False, True
+    task.rtol, task.patient, task.thorough = rtol, patient, thorough
+    task.b_unit = task.x_unit = 1.0
+
+
 @kernel
 def begin(
     equations: Equations,
@@ -110,21 +134,15 @@ def begin(
     for c in range(len(records.runs)):
         run, task, schedule = records.runs[c], records.tasks[c], records.schedules[c]
         b, x = iterates.b[c], iterates.x[c]
-        run.status, run.reason, run.index, run.maxiter = RUNNING, START, -1, maxiter
-        run.iterations = run.leg_steps = run.place = schedule.legs = schedule.earliest_test = 0
-        run.step_flops = task.test_flops = 0.0
-        run.least_curvature = math.inf
-        schedule.endless = rtol == 0 and atol == 0
-        forget(records.stalls[c])
-        task.cause, task.accepted_at, task.give_up, task.verified = NO_STALL, -1, False, True
-        task.b_unit = task.x_unit = 1.0
+        reset_records(
+            run, task, schedule, records.stalls[c], rtol, atol, patient, thorough, maxiter
+        )
         task.from_zero = from_zero
         if from_zero:
             clear(x)
         finite = _choose_units(equations, task, b, x)
         task.from_zero = from_zero and equations.bounds.shape[1] == 0
-        task.rtol, task.atol, task.reference = rtol, atol / task.b_unit, norm(b)
-        task.patient, task.thorough = patient, thorough
+        task.atol, task.reference = atol / task.b_unit, norm(b)
         if not task.from_zero:
             if task.reference == 0 and equations.damp != 0:
                 clear(x)  # the one minimiser, which the dual form would find nothing to move to

@@ -17,13 +17,14 @@ import scipy.sparse
 from references import by_extended_precision, by_fractions, by_pivoted_qr
 
 import adasketch
-from adasketch._planning import costs, facts, planner, table
+from adasketch._planning import blocks, costs, facts, planner, table
 
 FORCED = [row.name for row in (table.SAMPLE, *table.ITERATIONS, *table.FACTORS)]
 WAYS = ["solve", "Solver", "batch", "no factor", *FORCED]
 SHAPES = {
     "a sample of the rows": ["tall"],
     "CG with a diagonal preconditioner": ["definite", "laplacian"],
+    "CG with a low-rank preconditioner": ["definite", "laplacian"],
     "CG": ["definite", "laplacian"],
     "BiCGSTAB with a diagonal preconditioner": ["dominant", "square"],
     "Kaczmarz sweeps": ["tall", "wide"],
@@ -36,8 +37,8 @@ SHAPES = {
     "LU of the augmented system": ["tall", "wide"],
 }
 ALL_SHAPES = ["tall", "tall", "tall", "wide", "square", "definite", "dominant", "laplacian"]
-SPARSE_ONLY = {*FORCED[3:6], "LU of the augmented system"}
-DENSE_ONLY = {"a sample of the rows", "two Cholesky factors"}
+SPARSE_ONLY = {*FORCED[4:7], "LU of the augmented system"}
+DENSE_ONLY = {"CG with a low-rank preconditioner", "a sample of the rows", "two Cholesky factors"}
 
 
 class Problem(NamedTuple):
@@ -140,6 +141,7 @@ def forced(name):
         changes += [(planner, "ITERATIONS", (*iteration, table.ITERATIONS[-1]))]
         changes += [(costs, "sweep", lambda *_: 1e-9), (planner, "default_maxiter", _fewer_steps)]
         changes += [(facts, "_UNCACHED", 0)] if "Kaczmarz" in name else []
+        changes += [(blocks, "_LEAST_RANK", 1), (blocks, "_ORDER_OVER_RANK", 3)]
     elif factor:
         changes += [(planner, "FACTORS", (*factor, *table.FACTORS))]
         changes += [(costs, "qr", lambda *_: 1e300)] if "augmented" in name else []

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from adasketch._run.lookout import GO_ON, LEAVE, SETTLE, Lookout
-from adasketch._run.refinement import Goal
+from adasketch._run.solution import Goal
 from adasketch.kernels import state
 from adasketch.kernels.state import LEAST_SQUARES, RUNNING, SOLVED
 from adasketch.kernels.stopping import refinement, schedule, stall
@@ -167,6 +167,11 @@ def test_a_slow_iteration_costs_a_fraction_of_the_factor_that_follows_it():
     advice, sweeps = follow(lookout(), lambda sweeps: 1 / sweeps)
     assert advice == LEAVE and sweeps < 600 / 4
     assert follow(lookout(), lambda sweeps: 0.95**sweeps)[0] == GO_ON
+
+
+def test_a_restart_that_raises_the_level_is_no_reason_to_leave():
+    lookout = Lookout(lambda _: False, lambda: False, 1)
+    assert [lookout.look(*seen, 1e-16) for seen in ((4, 1e-9), (7, 1e-4))] == [GO_ON, GO_ON]
 
 
 def test_without_a_factor_polishing_has_a_limit():

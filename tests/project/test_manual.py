@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 import adasketch
-from adasketch import _solver
+from adasketch import _operators, _solver, sklearn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -27,7 +27,9 @@ def test_page(page, tmp_path, monkeypatch):
         exec(compile(sample, page.name, "exec"), names)
 
 
-@pytest.mark.parametrize("module", [adasketch, _solver], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module", [adasketch, _solver, _operators, sklearn], ids=lambda module: module.__name__
+)
 def test_docstrings(module):
     failed, tried = doctest.testmod(module)
     assert tried and not failed
@@ -37,3 +39,8 @@ def test_docstrings(module):
 def test_example(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1]) < 1e-6
+
+
+def test_kernel_example(capsys):
+    runpy.run_path(str(ROOT / "examples" / "kernel_regression.py"))["main"](1500)
+    assert int(re.search(r"(\d+)%", capsys.readouterr().out)[1]) < 50

@@ -38,6 +38,9 @@ SIGNATURES = {
     "Sampled": "size",
     "Quantile": "q",
     "Simultaneous": "weights='uniform'",
+    "AdaptiveBlocks": "size, by='proportional', rank=0",
+    "KernelMatrix": "X, kernel='rbf', length_scale=1.0, *, ridge=0.0",
+    "KernelMatrix.predict": "self, X_new, x",
     "sketches.gaussian": "m, size, count, rng=None",
     "sketches.sparse_sign": "m, size, count, rng=None, *, nonzeros=1",
     "theory.rate_bound": "A, method, rule",
@@ -74,7 +77,7 @@ def test_names_and_fields():
         ] == fields.split()
     statuses = "SOLVED LEAST_SQUARES MAXITER STALLED STOPPED"
     assert [adasketch.Status(code).name for code in range(5)] == statuses.split()
-    others = {"Status", "ConvergenceWarning", "ScalingWarning", "__version__"}
+    others = {"Status", "ConvergenceWarning", "ScalingWarning", "RowOperator", "__version__"}
     assert set(adasketch.__all__) == {name for name in SIGNATURES if "." not in name} | {
         *FIELDS,
         *others,

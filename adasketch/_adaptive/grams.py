@@ -1,0 +1,91 @@
+"""The positive semidefinite G of a method, known by its diagonal and a few rows at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._input.checks import Array
+from .._input.operand import Operand
+from .._input.storage import by_parts, dense_array
+from .._input.unstored import Unstored, check_square
+
+Times = Callable[[Array], Array]
+
+
+def apply(matrix: Array, vector: Array, adjoint: bool = False) -> Array:
+    """A product that copies the matrix neither to conjugate it nor to make it complex."""
+    if vector.dtype.kind == "c" and matrix.dtype.kind != "c":
+        return by_parts(lambda parts: apply(matrix, parts, adjoint), vector)
+    return (matrix.T @ vector.conj()).conj() if adjoint else matrix @ vector  # type: ignore[no-any-return]
+
+
+class Hermitian:
+    """G = A, for Gauss-Seidel."""
+
+    def __init__(self, operand: Operand) -> None:
+        assert operand.hermitian_diagonal is not None
+        self.operand, self.diagonal = operand, operand.hermitian_diagonal
+        self._source = operand.source if isinstance(operand, Unstored) else None
+        self.ridge: Array | float = 0.0 if self._source is None else self._source._ridge
+        self.row_flops = 2 * operand.entries / max(len(self.diagonal), 1)
+        self.product_flops = 2.0 * operand.entries
+        self.fixed_flops = 0.0  # of a block's product, whatever its size
+
+    def rows(self, indices: Array) -> Array:
+        rows = dense_array(self.operand.fetch(indices, False))
+        self._check(rows[:, indices], indices)
+        return rows
+
+    def _check(self, square: Array, indices: Array) -> None:
+        if self._source is not None:
+            check_square(square, self.diagonal, indices, self.operand.epsilon)
+
+    def block(self, indices: Array) -> tuple[Array, Times]:
+        """A new G[J, J], and the product with G[:, J]."""
+        if hasattr(self._source, "_block"):
+            return self._source._block(indices)  # type: ignore[no-any-return, union-attr]
+        rows = self.operand.fetch(indices, False)
+        square = dense_array(rows[:, indices])
+        self._check(square, indices)
+        return square, lambda vector: apply(rows, vector, True)
+
+    def times(self, vector: Array) -> Array:
+        return self.operand.times(vector)
+
+
+class Normal:
+    """G = MMᴴ + damp²·I, where M is A for Kaczmarz, and Aᴴ for coordinate descent."""
+
+    def __init__(self, operand: Operand, of_columns: bool) -> None:
+        self.operand, self._of_columns, self.ridge = operand, of_columns, operand.damp**2
+        squares = (
+            operand.exact_sums[of_columns]
+            if isinstance(operand, Unstored)
+            else operand.squares(of_columns)
+        )
+        self.diagonal = squares + self.ridge
+        self.row_flops = 2 * operand.entries / max(len(self.diagonal), 1)
+        self.fixed_flops, self.product_flops = 2.0 * operand.entries, 4.0 * operand.entries
+
+    def rows(self, indices: Array) -> Array:
+        picked = dense_array(self.operand.fetch(indices, self._of_columns))
+        rows = self.operand.times(picked.conj().T, self._of_columns).conj().T
+        rows[np.arange(len(indices)), indices] += self.ridge
+        return rows
+
+    def block(self, indices: Array) -> tuple[Array, Times]:
+        picked = self.operand.fetch(indices, self._of_columns)
+
+        def times(vector: Array) -> Array:
+            image = self.operand.times(apply(picked, vector, True), self._of_columns)
+            image[indices] += self.ridge * vector
+            return image
+
+        return dense_array(picked @ picked.conj().T) + self.ridge * np.eye(len(indices)), times
+
+    def times(self, vector: Array) -> Array:
+        inner = self.operand.times(vector, not self._of_columns)
+        return self.operand.times(inner, self._of_columns) + self.ridge * vector
+
+
+Gram = Hermitian | Normal

@@ -1,0 +1,80 @@
+"""G ≈ FFᴴ by a Cholesky factorisation with random pivots (Chen, Epperly, Tropp and Webber)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from .._input.checks import Array
+from .grams import Gram
+
+_ROUND = 100  # pivots drawn at once, so that the work is in matrix-matrix products
+_LEAST_PIVOT = 1e-10  # of its diagonal entry; a smaller one would magnify the rounding in F
+_STANDS_OUT = 4  # times the mean of what is left: a pivot that takes out less helps no iteration
+
+
+class LowRank(NamedTuple):
+    """H = G − FFᴴ is zero on the pivots, and has the diagonal ``left``."""
+
+    factor: Array  # F
+    pivots: Array
+    triangle: Array  # F[pivots], which is lower triangular
+    left: Array
+    flops: float
+
+
+def independent_part(square: Array, diagonal: Array, least: float) -> tuple[Array, Array]:
+    """The places in a semidefinite block that depend on no others, and their Cholesky factor.
+
+    A pivot below ``least`` of its entry in ``diagonal`` is rounding. The block is overwritten.
+    """
+    roots = np.sqrt(diagonal)
+    square /= roots
+    square /= roots[:, None]
+    if not square.diagonal().real.max(initial=0) > least:
+        return np.empty(0, np.int64), square[:0, :0]
+    pstrf = lapack.get_lapack_funcs("pstrf", (square,))
+    lower, order, rank, _ = pstrf(square, least, lower=1)
+    kept = order[:rank] - 1
+    return kept, np.tril(lower[:rank, :rank]) * roots[kept, None]
+
+
+def draw(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Without replacement, in proportion to the weights: the largest over exponential numbers."""
+    return largest(weights / rng.standard_exponential(len(weights)), count)
+
+
+def largest(keys: Array, count: int) -> Array:
+    """The sorted places of so many, among those that are positive."""
+    places = np.flatnonzero(keys > 0)
+    if count < len(places):
+        places = places[np.argpartition(keys[places], -count)[-count:]]
+    return np.sort(places)
+
+
+def pivoted_cholesky(gram: Gram, rank: int, while_it_pays: bool = False) -> LowRank:
+    """The draws have a fixed seed, so that equal set-ups are equal."""
+    diagonal, rng = gram.diagonal, np.random.default_rng(0)
+    size, left, done, flops = len(diagonal), diagonal.copy(), 0, 0.0
+    rank = min(rank, size)
+    factor, pivots = np.zeros((size, rank), gram.operand.double), np.empty(rank, np.int64)
+    while done < rank:
+        weights = left * (left > 2 * _LEAST_PIVOT * diagonal)
+        drawn = draw(weights, min(_ROUND, rank - done), rng)
+        if not len(drawn):
+            break
+        rows = gram.rows(drawn) - (factor[drawn, :done].conj() @ factor[:, :done].T).conj()
+        kept, lower = independent_part(rows[:, drawn], diagonal[drawn], _LEAST_PIVOT)
+        if not len(kept):
+            break
+        new = solve_triangular(lower, rows[kept], lower=True, check_finite=False)
+        gained, end = (abs(new) ** 2).sum(axis=0), done + len(kept)
+        factor[:, done:end], pivots[done:end] = new.conj().T, drawn[kept]
+        left = np.maximum(left - gained, 0)
+        left[drawn[kept]] = 0
+        flops += len(drawn) * (gram.row_flops + gram.fixed_flops + size * (2.0 * done + len(kept)))
+        done = end
+        if while_it_pays and gained.sum() < _STANDS_OUT * len(kept) * left.mean():
+            break
+    factor = factor[:, :done].copy() if 2 * done < rank else factor[:, :done]
+    return LowRank(factor, pivots[:done], np.tril(factor[pivots[:done]]), left, flops)

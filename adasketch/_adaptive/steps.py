@@ -1,0 +1,192 @@
+"""Two ways to solve Gy = R from y = 0 with the help of G ≈ FFᴴ."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+
+from .._input.checks import Array
+from .grams import Gram, apply
+from .low_rank import LowRank, draw, independent_part, largest
+
+WINDOW = 32  # earlier moves that a new one is made orthogonal to
+_ROUNDING = 1e-13  # of its entry in G, a diagonal entry of H is no more than that
+_NEW = 1e-10  # the least share of a move's energy that is not the rounding of earlier moves
+LEAST_SHIFT = 1e-10  # of the trace: the preconditioner magnifies rounding by its inverse
+
+
+class Steps:
+    """The state of one run."""
+
+    residuals: Array  # R − Gy
+    coefficients: Array  # y, apart from the pivots' share
+    flops = 0.0
+    least_curvature = math.inf  # of G along any move so far: it bounds λ_min from above
+    broken = False  # G has shown a direction that is not positive
+
+    def restart(self, target: Array) -> None:
+        raise NotImplementedError
+
+    def step(self, room: int) -> int:
+        """Returns the projections made. Only an indivisible step makes more than ``room``."""
+        raise NotImplementedError
+
+    def level(self, scales: Array) -> float | None:
+        """√(Σ f_i) at the end of a leg."""
+        return float(np.linalg.norm(scales * self.residuals))
+
+    def move(self) -> Array:
+        return self.coefficients
+
+
+def _energy(move: Array, image: Array) -> float:
+    return float(np.vdot(move, image).real)
+
+
+class BlockSteps(Steps):
+    """Each projects on the pivots and a block together (the constraint of Lok and Rebrova).
+
+    Once the pivots' equations hold, that is a block step on H = G − FFᴴ.
+    """
+
+    def __init__(
+        self,
+        gram: Gram,
+        low_rank: LowRank,
+        size: int,
+        by: str,
+        relaxation: float,
+        window: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._gram, self._low_rank, self._size, self._by = gram, low_rank, size, by
+        self._relaxation, self._window, self._rng = relaxation, window, rng
+        left = low_rank.left
+        self._inverse = np.divide(
+            1, left, out=np.zeros(len(left)), where=left > _ROUNDING * gram.diagonal
+        )
+
+    def restart(self, target: Array) -> None:
+        factor, pivots, triangle = self._low_rank[:3]
+        self._along_factor = solve_triangular(
+            triangle, target[pivots], lower=True, check_finite=False
+        )
+        self.residuals = target - apply(factor, self._along_factor)
+        self.coefficients, self._made = np.zeros_like(target), 0
+        self._moves, self._images = np.empty((2, self._window, len(target)), target.dtype)
+
+    def pick(self) -> Array:
+        """The loss of index i is |R_i|²/H_ii."""
+        if self._by == "uniform":
+            return draw(1.0 * (self._inverse > 0), self._size, self._rng)
+        sizes = abs(self.residuals)
+        losses = (sizes / (sizes.max(initial=0) or 1)) ** 2 * self._inverse
+        return (
+            largest(losses, self._size)
+            if self._by == "max_distance"
+            else draw(losses, self._size, self._rng)
+        )
+
+    def step(self, room: int) -> int:
+        gram, factor, block = self._gram, self._low_rank.factor, self.pick()
+        if not len(block):
+            return 1
+        (square, times), near = gram.block(block), factor[block]
+        square -= near @ near.conj().T
+        kept, lower = independent_part(square, gram.diagonal[block], _ROUNDING)
+        if not len(kept):
+            return 1
+        steps = np.zeros(len(block), self.residuals.dtype)
+        steps[kept] = cho_solve((lower, True), self.residuals[block[kept]], check_finite=False)
+        steps *= self._relaxation
+        image = times(steps) - apply(factor, apply(near, steps, True))
+        move = np.zeros_like(image)
+        move[block] = steps
+        self.flops += gram.fixed_flops + 2 * factor.size + 6 * self._moves.size
+        self.flops += len(block) * (gram.row_flops + near.size + len(block) ** 2 / 3)
+        length = self._search(move, image) if self._window else 1.0
+        self.coefficients += length * move
+        self.residuals -= length * image
+        return 1
+
+    def _search(self, move: Array, image: Array) -> complex:
+        """Make the move H-orthogonal to those kept, and return the step to the line minimum."""
+        proposed, count = _energy(move, image), min(self._made, self._window)
+        shares = (self._moves[:count] @ image.conj()).conj()  # the kept moves have unit energy
+        move -= shares @ self._moves[:count]
+        image -= shares @ self._images[:count]
+        energy = _energy(move, image)
+        if not energy > _NEW * abs(proposed):  # nothing new: begin again with no moves kept
+            self._made = 0
+            return 0.0
+        self.least_curvature = min(self.least_curvature, energy / _energy(move, move))
+        place, scale = self._made % self._window, 1 / math.sqrt(energy)
+        self._moves[place], self._images[place] = scale * move, scale * image
+        self._made += 1
+        return np.vdot(move, self.residuals) / energy  # type: ignore[no-any-return]
+
+    def move(self) -> Array:
+        factor, pivots, triangle = self._low_rank[:3]
+        move, rest = (
+            self.coefficients.copy(),
+            self._along_factor - apply(factor, self.coefficients, True),
+        )
+        move[pivots] += solve_triangular(triangle, rest, "C", True, check_finite=False)
+        return move
+
+
+class Preconditioner:
+    """(FFᴴ + D)⁻¹ by Woodbury's formula. D is the ridge, and the mean of what else F leaves.
+
+    Where D is a multiple of I it keeps the range of G, and so the least norm.
+    """
+
+    def __init__(self, gram: Gram, low_rank: LowRank) -> None:
+        rest = max(low_rank.left.mean() - np.mean(gram.ridge), 0)
+        shifts = np.maximum(gram.ridge + rest, LEAST_SHIFT * gram.diagonal.sum() or 1.0)
+        self._inverse, self._factor = (
+            np.broadcast_to(1 / shifts, len(gram.diagonal)),
+            low_rank.factor,
+        )
+        rank = self._factor.shape[1]
+        core = np.eye(rank, dtype=self._factor.dtype)
+        for first in range(0, len(self._factor), max(rank, 1000)):  # no scaled copy of all F
+            part = slice(first, first + max(rank, 1000))
+            scaled = self._factor[part] * np.sqrt(self._inverse[part, None])
+            core += scaled.conj().T @ scaled
+        self._core = cho_factor(core.T.conj(), True, True, False) if rank else None
+
+    def __call__(self, vector: Array) -> Array:
+        scaled = self._inverse * vector
+        if self._core is None:
+            return scaled
+        inner = cho_solve(self._core, apply(self._factor, scaled, True), check_finite=False)
+        return scaled - self._inverse * apply(self._factor, inner)  # type: ignore[no-any-return]
+
+
+class ConjugateSteps(Steps):
+    """Preconditioned CG."""
+
+    def __init__(self, gram: Gram, precondition: Callable[[Array], Array]) -> None:
+        self._gram, self._precondition = gram, precondition
+
+    def restart(self, target: Array) -> None:
+        self.residuals, self._earlier = target.copy(), math.inf
+        self.coefficients, self._direction = np.zeros_like(target), np.zeros_like(target)
+
+    def step(self, room: int) -> int:
+        proposal = self._precondition(self.residuals)
+        energy = _energy(self.residuals, proposal)
+        self._direction = direction = proposal + energy / self._earlier * self._direction
+        image = self._gram.times(direction)
+        curvature = _energy(direction, image)
+        self.flops += self._gram.product_flops
+        self.broken = not (curvature > 0 and energy > 0)
+        if self.broken:
+            return len(direction)
+        self.least_curvature = min(self.least_curvature, curvature / _energy(direction, direction))
+        self.coefficients += energy / curvature * direction
+        self.residuals -= energy / curvature * image
+        self._earlier = energy
+        return len(direction)

@@ -1,0 +1,46 @@
+"""The threads that a call may use."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import TypeVar
+
+from .checks import check_count
+
+Task = TypeVar("Task")
+Done = TypeVar("Done")
+
+# For the products of an operator, which SciPy's interface gives no argument to.
+_ALLOWED = ContextVar("workers", default=1)
+
+
+def count_workers(workers: object) -> int:
+    count = check_count("workers", workers, -1)
+    if count == 0:
+        raise ValueError("workers must be at least 1, or -1 for all cores; got 0")
+    if count > 0:
+        return count
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def allowing(workers: int) -> Iterator[None]:
+    token = _ALLOWED.set(workers)
+    try:
+        yield
+    finally:
+        _ALLOWED.reset(token)
+
+
+def spread(function: Callable[[Task], Done], tasks: Iterable[Task]) -> Iterator[Done]:
+    """The results in order, from as many threads as are allowed."""
+    if _ALLOWED.get() == 1:
+        yield from map(function, tasks)
+        return
+    pool = ThreadPoolExecutor(_ALLOWED.get())
+    try:
+        yield from pool.map(function, tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,111 @@
+"""What runs on an A that is not stored."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._adaptive.grams import Hermitian, Normal
+from .._adaptive.rows import AveragedSteps, RowSteps
+from .._adaptive.steps import ConjugateSteps, Steps
+from .._input.checks import Array
+from .._input.operand import Operand
+from .._input.unstored import Unstored, store
+from .._methods import METHODS
+from .._result import Plan
+from .._rules import AdaptiveBlocks, Rule, Site, name_of
+from .._run.prepared import Seeds
+from .._run.stepped import SteppedPlan
+from ..kernels.driving.picks import Unseen, draw_picks
+from ..kernels.residuals.layouts import Singles
+from ..kernels.state import Run, new_records
+from . import blocks
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+_WORTH_STORING = 1000  # the order up to which a definite operator is formed and factored
+_BLOCK_SIZE = 750  # a larger block spreads the pass over F, but its own Gram matrix costs more
+_MOST_RANK = 1500  # blocks pay for F at every step
+_CG_WINS = 10  # the κ left by F, up to which CG is quicker if a pass uses each entry twice
+
+
+def operand_of(
+    A: "LinearOperator", damp: float, memory_limit: float | None, is_open: bool, bounded: bool
+) -> Operand:
+    """The default stores an operator that fits, unless blocks or CG will need few passes."""
+    operand = Unstored(A, damp, memory_limit)
+    suits_blocks = operand.hermitian_diagonal is not None and not (damp or bounded)
+    small = not suits_blocks or A.shape[0] <= _WORTH_STORING
+    fits = 3 * operand.entries * A.dtype.itemsize <= operand.memory_limit
+    if not operand.entries or (is_open and small and fits):
+        return Operand(store(A), damp, memory_limit)
+    return operand
+
+
+def default_plans(operand: Unstored) -> list[Callable[[], SteppedPlan]]:
+    """In the order of trying. Blocks need the fewest passes, but do not keep the least norm."""
+    if operand.hermitian_diagonal is None or operand.damp:
+        normal = Normal(operand, True)
+        return [
+            lambda: blocks.conjugate(normal, np.copy, METHODS["coordinate_descent"], "CGLS", 0.0)
+        ]
+    gram, source = Hermitian(operand), operand.source
+    low_rank = blocks.default_low_rank(gram, _MOST_RANK)
+    rank, ridge = len(low_rank.pivots), float(np.mean(gram.ridge))
+    plans: list[Callable[[], SteppedPlan]] = [lambda: blocks.preconditioned(gram, low_rank)]
+    # What F leaves is spread over about as many eigenvalues as it has taken out.
+    is_easy = np.maximum(low_rank.left - gram.ridge, 0).sum() < _CG_WINS * rank * ridge
+    if source._is_regular and not is_easy:
+        room = operand.memory_limit / 4 / blocks.bytes_a_vector(gram)
+        rule = AdaptiveBlocks(int(max(min(_BLOCK_SIZE, room, operand.shape[0] / 25), 1)), rank=rank)
+        method = METHODS["gauss_seidel"]
+        plans.insert(0, lambda: blocks.in_blocks(gram, low_rank, method, rule, True, 1.0, seed=0))
+    return plans
+
+
+class _Rows(NamedTuple):
+    """As a rule sees them."""
+
+    operand: Operand
+    norms: Array
+    count: int  # type: ignore[assignment]
+
+
+def kaczmarz(operand: Operand, rule: Rule, accelerate: bool, relaxation: float) -> SteppedPlan:
+    """Under a rule that needs no Gram matrix."""
+    gram = Normal(operand, False)
+    norms, count = gram.diagonal, len(gram.diagonal)
+    rows = _Rows(operand, norms, count)
+    rule._check(rows)
+    weights = np.divide(1, norms, out=np.zeros(count), where=norms > 0)
+    weights = (norms > 0) / (norms.mean() or 1) if rule._keeps_scale else weights
+
+    def new_steps(seeds: Seeds) -> Steps:
+        if not rule._all_at_once:
+            return RowSteps(gram, _candidates(rows, rule, seeds), relaxation)
+        if accelerate:
+            return ConjugateSteps(gram, lambda residuals: weights * residuals)
+        return AveragedSteps(gram, relaxation / count * weights)
+
+    plan = Plan("kaczmarz", name_of(rule), accelerate, "rows on demand")
+    stride, flops = count if rule._all_at_once else 1, 2.0 * operand.entries
+    stepped = SteppedPlan(gram, new_steps, METHODS["kaczmarz"], rule, plan, count, stride, flops)
+    stepped.pace = stepped.pace._replace(exact=rule._all_at_once, fragile=accelerate)
+    return stepped
+
+
+def _candidates(rows: _Rows, rule: Rule, seeds: Seeds) -> Callable[[int], Array]:
+    runs, count = new_records(Run, 1), rows.count
+    runs["random"] = seeds() if rule._random else 0
+    if rule._adaptive:  # each pick waits for the step before it
+        rng, size = np.random.default_rng(runs["random"]), min(rule._losses_read, count)
+        return lambda _: np.sort(rng.choice(count, (1, size), replace=False))
+    compiled = rule._build(Site(rows, count, False, np.dtype(float), False, False, 0.0))
+
+    def draw(most: int) -> Array:
+        picks = np.empty(most, np.int64)
+        draw_picks(compiled, Unseen(Singles(count)), runs, picks)
+        return picks[:, None]
+
+    return draw

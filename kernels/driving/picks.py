@@ -1,0 +1,19 @@
+"""The picks of a rule that reads no loss, for rows that Python has to fetch."""
+
+from typing import NamedTuple
+
+from ..loop import Rule, pick
+from ..residuals.layouts import Singles
+from ..toolchain.compiler import Array, kernel
+
+
+class Unseen(NamedTuple):
+    """A system of which only the number of sketches is known."""
+
+    layout: Singles
+
+
+@kernel
+def draw_picks(rule: Rule, system: Unseen, runs: Array, out: Array) -> None:
+    for k in range(len(out)):
+        out[k] = pick(rule, system, runs[0])

@@ -1,0 +1,54 @@
+"""`KernelRidge` beside scikit-learn's."""
+
+import numpy as np
+import pytest
+import sklearn.kernel_ridge
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process.kernels import Matern
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from adasketch.sklearn import KernelRidge
+
+
+def test_it_passes_check_estimator():
+    results = check_estimator(KernelRidge(), on_skip=None)
+    assert sum(each["status"] == "passed" for each in results) > 40
+
+
+@pytest.mark.parametrize("count", [60, 1500])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_it_predicts_as_scikit_learn_does(count, weighted):
+    rng = np.random.default_rng(0)
+    X, new = rng.standard_normal((count, 5)), rng.standard_normal((30, 5))
+    Y = np.c_[np.sin(X.sum(axis=1)), X[:, 0] ** 2] + 0.1 * rng.standard_normal((count, 2))
+    weights = rng.choice([0, 0.01, 1, 30], count) if weighted else None
+    for y, ours, theirs in (
+        (Y[:, 0], {"alpha": 0.1}, {"alpha": 0.1, "kernel": "rbf"}),
+        (
+            Y,
+            {"alpha": [0.1, 2], "gamma": 0.05},
+            {"alpha": np.array([0.1, 2]), "kernel": "rbf", "gamma": 0.05},
+        ),
+        (Y, {"kernel": "matern32", "gamma": 0.125}, {"kernel": "precomputed"}),
+    ):
+        see = (
+            (lambda points: Matern(2.0, nu=1.5)(points, X))
+            if theirs["kernel"] != "rbf"
+            else np.array
+        )
+        expected = (
+            sklearn.kernel_ridge.KernelRidge(**theirs).fit(see(X), y, weights).predict(see(new))
+        )
+        assert_allclose(KernelRidge(**ours).fit(X, y, weights).predict(new), expected, atol=1e-6)
+
+
+def test_in_a_pipeline_and_a_grid_search():
+    X = np.random.default_rng(0).uniform(0, 600, (120, 1))
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), KernelRidge()), {"kernelridge__alpha": [1e-3, 100]}
+    )
+    search.fit(X, np.sin(X[:, 0] / 100))
+    assert search.best_params_ == {"kernelridge__alpha": 1e-3} and search.best_score_ > 0.99
