@@ -22,6 +22,8 @@ from ._solver import solve
 
 __all__ = ["KernelRidge"]
 
+_NO_SAY = 1e25  # a point with a larger ridge has a coefficient far below the rounding of others
+
 
 class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Kernel ridge regression that never stores the kernel matrix of a large data set.
@@ -77,7 +79,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
             raise ValueError(
                 f"alpha has {len(alphas)} entries, but y has {targets.shape[1]} targets"
             )
-        alphas, used = np.broadcast_to(alphas, targets.shape[1]), weights > 0
+        alphas = np.broadcast_to(alphas, targets.shape[1])
         options: Any = {
             "rtol": self.rtol,
             "memory_limit": self.memory_limit,
@@ -85,6 +87,9 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         }
         coefficients = np.zeros(targets.shape)
         for alpha in np.unique(alphas):
+            used = weights > alpha / _NO_SAY
+            if not used.any():
+                continue
             matrix, part = (
                 self._matrix(points[used], alpha / weights[used]),
                 np.ix_(used, alphas == alpha),

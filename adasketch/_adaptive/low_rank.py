@@ -56,10 +56,10 @@ def pivoted_cholesky(gram: Gram, rank: int, while_it_pays: bool = False) -> LowR
     """The draws have a fixed seed, so that equal set-ups are equal."""
     diagonal, rng = gram.diagonal, np.random.default_rng(0)
     size, left, done, flops = len(diagonal), diagonal.copy(), 0, 0.0
-    rank = min(rank, size)
+    rank, scales = min(rank, size), 1 / (diagonal + (diagonal == 0))  # as for a unit diagonal
     factor, pivots = np.zeros((size, rank), gram.operand.double), np.empty(rank, np.int64)
     while done < rank:
-        weights = left * (left > 2 * _LEAST_PIVOT * diagonal)
+        weights = left * scales * (left > 2 * _LEAST_PIVOT * diagonal)
         drawn = draw(weights, min(_ROUND, rank - done), rng)
         if not len(drawn):
             break
@@ -74,7 +74,12 @@ def pivoted_cholesky(gram: Gram, rank: int, while_it_pays: bool = False) -> LowR
         left[drawn[kept]] = 0
         flops += len(drawn) * (gram.row_flops + gram.fixed_flops + size * (2.0 * done + len(kept)))
         done = end
-        if while_it_pays and gained.sum() < _STANDS_OUT * len(kept) * left.mean():
+        if while_it_pays and gained @ scales < _STANDS_OUT * len(kept) * (left @ scales) / size:
             break
     factor = factor[:, :done].copy() if 2 * done < rank else factor[:, :done]
     return LowRank(factor, pivots[:done], np.tril(factor[pivots[:done]]), left, flops)
+
+
+def beyond_ridge(gram: Gram, low_rank: LowRank) -> Array:
+    """The diagonal that F leaves, apart from the ridge."""
+    return np.clip(low_rank.left - gram.ridge, 0, gram.diagonal - gram.ridge)  # type: ignore[no-any-return]

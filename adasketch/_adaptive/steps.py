@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from .._input.checks import Array
 from .grams import Gram, apply
-from .low_rank import LowRank, draw, independent_part, largest
+from .low_rank import LowRank, beyond_ridge, draw, independent_part, largest
 
 WINDOW = 32  # earlier moves that a new one is made orthogonal to
 _ROUNDING = 1e-13  # of its entry in G, a diagonal entry of H is no more than that
@@ -143,8 +143,8 @@ class Preconditioner:
     """
 
     def __init__(self, gram: Gram, low_rank: LowRank) -> None:
-        rest = max(low_rank.left.mean() - np.mean(gram.ridge), 0)
-        shifts = np.maximum(gram.ridge + rest, LEAST_SHIFT * gram.diagonal.sum() or 1.0)
+        least = LEAST_SHIFT * (gram.diagonal - gram.ridge).sum() or 1.0
+        shifts = np.maximum(gram.ridge + beyond_ridge(gram, low_rank).mean(), least)
         self._inverse, self._factor = (
             np.broadcast_to(1 / shifts, len(gram.diagonal)),
             low_rank.factor,

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-import adasketch
-
 from .arguments import PAPER_RULES
 from .console import say
 from .solving import compilations_announced, solve_quietly
@@ -28,9 +26,6 @@ def run(args: argparse.Namespace) -> int:
                 solve_quietly(A, A @ np.ones(A.shape[1], dtype), rng=0, **options)
                 if compilations.count > compiled:
                     say(f"compiled: {'sparse' if sparse else 'dense'} {dtype}, {label}")
-        solve_quietly(
-            adasketch.KernelMatrix(np.eye(9)), np.ones(9), rule=adasketch.AdaptiveBlocks(3)
-        )
     seconds = time.perf_counter() - start
     print(f"Compiled in {seconds:.0f} s." if compilations.count else "Already compiled.")
     return 0

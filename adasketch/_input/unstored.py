@@ -10,7 +10,7 @@ from .checks import Array
 from .lazy import lazy
 from .memory import default_limit
 from .operand import EPSILON, Operand
-from .storage import dense_array, double
+from .storage import dense_array, double, probe
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -64,8 +64,10 @@ class Unstored(Operand):
 
     def survey(self) -> None:
         total = float(self.squares(False).sum())
-        if total and not 1 / _IN_RANGE < total < _IN_RANGE:
-            raise ValueError(f"A has the norm {total**0.5:.1g}; scale its rows nearer to 1")
+        if not 1 / _IN_RANGE < total < _IN_RANGE and self.times(probe(self.shape[1])).any():
+            raise ValueError(
+                "the norm of an operator must be within 1e±50; scale its rows nearer to 1"
+            )
         self.frobenius = math.sqrt(total + self.shape[1] * self.damp**2)
 
     @lazy

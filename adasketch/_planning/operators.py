@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._adaptive.grams import Hermitian, Normal
+from .._adaptive.low_rank import beyond_ridge
 from .._adaptive.rows import AveragedSteps, RowSteps
 from .._adaptive.steps import ConjugateSteps, Steps
 from .._input.checks import Array
@@ -19,15 +20,27 @@ from .._run.stepped import SteppedPlan
 from ..kernels.driving.picks import Unseen, draw_picks
 from ..kernels.residuals.layouts import Singles
 from ..kernels.state import Run, new_records
-from . import blocks
+from . import blocks, costs
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 _WORTH_STORING = 1000  # the order up to which a definite operator is formed and factored
-_BLOCK_SIZE = 750  # a larger block spreads the pass over F, but its own Gram matrix costs more
+# A larger block spreads the pass over F, but its own Gram matrix costs more.
+_BLOCKS, _LEAST_BLOCK, _USUAL_BLOCK, _LARGEST_BLOCK = 25, 32, 200, 750
+_PATIENCE = 150  # sweeps; an operator was given to save memory, so it is stored as a last resort
 _MOST_RANK = 1500  # blocks pay for F at every step
 _CG_WINS = 10  # the κ left by F, up to which CG is quicker if a pass uses each entry twice
+
+
+def can_store(operand: Unstored) -> bool:
+    """With room for a factor beside it."""
+    return 3 * operand.entries * operand.dtype.itemsize <= operand.memory_limit
+
+
+def prefers_storing(operand: Unstored, sweeps: float) -> bool:
+    factoring = costs.dense_cholesky(min(operand.shape)) / costs.sweep(operand, 1)
+    return can_store(operand) and sweeps > max(_PATIENCE, factoring)
 
 
 def operand_of(
@@ -37,8 +50,7 @@ def operand_of(
     operand = Unstored(A, damp, memory_limit)
     suits_blocks = operand.hermitian_diagonal is not None and not (damp or bounded)
     small = not suits_blocks or A.shape[0] <= _WORTH_STORING
-    fits = 3 * operand.entries * A.dtype.itemsize <= operand.memory_limit
-    if not operand.entries or (is_open and small and fits):
+    if not operand.entries or (is_open and small and can_store(operand)):
         return Operand(store(A), damp, memory_limit)
     return operand
 
@@ -52,13 +64,18 @@ def default_plans(operand: Unstored) -> list[Callable[[], SteppedPlan]]:
         ]
     gram, source = Hermitian(operand), operand.source
     low_rank = blocks.default_low_rank(gram, _MOST_RANK)
-    rank, ridge = len(low_rank.pivots), float(np.mean(gram.ridge))
+    rank = len(low_rank.pivots)
     plans: list[Callable[[], SteppedPlan]] = [lambda: blocks.preconditioned(gram, low_rank)]
     # What F leaves is spread over about as many eigenvalues as it has taken out.
-    is_easy = np.maximum(low_rank.left - gram.ridge, 0).sum() < _CG_WINS * rank * ridge
+    is_easy = (
+        np.all(gram.ridge) and (beyond_ridge(gram, low_rank) / gram.ridge).sum() < _CG_WINS * rank
+    )
     if source._is_regular and not is_easy:
         room = operand.memory_limit / 4 / blocks.bytes_a_vector(gram)
-        rule = AdaptiveBlocks(int(max(min(_BLOCK_SIZE, room, operand.shape[0] / 25), 1)), rank=rank)
+        size = min(
+            _LARGEST_BLOCK, max(operand.shape[0] / _BLOCKS, _USUAL_BLOCK), max(room, _LEAST_BLOCK)
+        )
+        rule = AdaptiveBlocks(int(size), rank=rank)
         method = METHODS["gauss_seidel"]
         plans.insert(0, lambda: blocks.in_blocks(gram, low_rank, method, rule, True, 1.0, seed=0))
     return plans

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._input.checks import Array
 from .._input.operand import Operand
-from .._input.unstored import Unstored
+from .._input.unstored import Unstored, store
 from .._methods import Method
 from .._result import Plan
 from .._rules import RULES, AdaptiveBlocks, Rule
@@ -122,13 +122,30 @@ class Planner:
             return self._default(columns, b, loose, outcomes)
         self.once("survey", self.operand.survey)
         if self.is_default and isinstance(self.operand, Unstored):
-            return self._for_operator(self.operand)
+            return self._for_operator(self.operand, columns, outcomes)
         return ((self.named(*each), None) for each in named.choices(self.facts, self.options))
 
-    def _for_operator(self, operand: Unstored) -> Iterator[Attempt]:
+    def _for_operator(
+        self, operand: Unstored, columns: int, outcomes: list[Outcome]
+    ) -> Iterator[Attempt]:
+        prefers, fits = (
+            functools.partial(operators.prefers_storing, operand),
+            operators.can_store(operand),
+        )
         for build in self.once("operator", operators.default_plans, operand):
             plan = self.once(build, build)
-            yield plan, Lookout(lambda _: False, lambda: False, plan.count)  # nothing is factored
+            yield plan, Lookout(prefers, lambda: fits, plan.count)
+            if outcomes[-1].status == state.TOO_SLOW:
+                break
+        if fits:
+            yield from self.once("stored", self._stored, operand)._attempts(
+                columns, None, False, outcomes
+            )
+
+    def _stored(self, operand: Unstored) -> "Planner":
+        stored = Operand(store(operand.source), operand.damp, operand.memory_limit)
+        stored.survey()
+        return Planner(stored, self.options, self.facts.solves)
 
     def _default(
         self, columns: int, b: Array | None, loose: bool, outcomes: list[Outcome]
@@ -179,6 +196,7 @@ class Planner:
         # Noise can stop a plan for consistent systems, and CGLS then does better; but where A
         # itself was too ill-conditioned to finish, its normal equations are hopeless.
         is_spent = row.method is named.BY_COORDINATES and outcome.cause == state.OUT_OF_STEPS
+        is_spent = is_spent and not self.facts.sums_to_zero
         if outcome.doubtful and (is_spent or row.method is named.BY_COLUMNS):
             return True
         sweeps = outcome.iterations / max(self._prepare(row).count, 1)  # type: ignore[union-attr]

@@ -24,8 +24,8 @@ def _remedy(plan: Prepared) -> str:
     """For a default that A's condition has defeated."""
     if isinstance(plan, FactoredPlan):
         return "pass damp to regularise the problem"
-    if not plan.operand.stored:
-        return "it may not be positive definite either; add to its diagonal (ridge), or pass damp"
+    if not plan.operand.stored and plan.operand.hermitian_diagonal is not None:
+        return "check that it is positive definite, add to its diagonal, or raise memory_limit"
     if plan.operand.memory_limit < 0:  # rows on ranks
         return "pass damp to regularise the problem, or factor A on one machine by adasketch.solve"
     return "raise memory_limit so that A can be factored, or pass damp to regularise the problem"

@@ -57,7 +57,7 @@ class SteppedPlan(UncompiledPlan):
         self.new_steps, self.method, self.rule, self.plan = new_steps, method, rule, plan
         self.count, self.stride, self.setup_flops = count, stride, setup_flops
         diagonal = gram.diagonal
-        self.roots, self.mean_diagonal = np.sqrt(diagonal), diagonal.sum() / max(len(diagonal), 1)
+        self.roots = np.sqrt(diagonal)
         self.scales = np.divide(1, self.roots, out=np.zeros(len(diagonal)), where=diagonal > 0)
         noise = math.hypot(operand.epsilon, DOUBLE_EPSILON * math.sqrt(len(diagonal)))
         self.pace = Pace(
@@ -188,10 +188,11 @@ class _Stepping(Solution):
 
     def _assess(self, outcome: Outcome) -> None:
         plan, task = self.plan, self._task
-        condition = max(plan.mean_diagonal / self._steps.least_curvature, 1.0)
+        condition = max(float(np.median(plan.roots)) ** 2 / self._steps.least_curvature, 1.0)
         condition = condition if plan.side == COORDINATES else math.sqrt(condition)
         noise = self.residual / (norm(plan.lengths * self.x) + self.residual or 1.0)
         imbalance = max(over_least(plan.operand.squares(side)) for side in (False, True))
+        imbalance = 1.0 if plan.side == COORDINATES else imbalance  # those steps ignore units
         fits = task.misfit <= plan.limits.rounding
         outcome.error, outcome.doubtful = estimate_error(
             plan.operand.epsilon, condition, imbalance, task.misfit, noise, task.verified, fits

@@ -253,3 +253,29 @@ def test_refusals():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    "ridge",
+    [np.r_[1e18, np.full(1099, 0.01)], 0.01 * np.exp(3 * (data(1100, 3)[0] ** 2).sum(axis=1))],
+)
+def test_a_few_huge_ridges_do_no_harm(ridge):
+    X, y = data(1100, 3)
+    result = adasketch.solve(KernelMatrix(X, ridge=ridge), y, memory_limit=1e7)
+    assert relative_error(result.x, np.linalg.solve(RBF(1.0)(X) + np.diag(ridge), y)) < 1e-9
+    assert result.iterations < 200 * 1100
+
+
+def test_what_iterating_cannot_solve_is_stored_if_it_fits():
+    X, y = data(1100, 3)
+    X[1] = X[0]
+    result = adasketch.solve(KernelMatrix(X, "matern12"), y)
+    assert result.status is Status.LEAST_SQUARES and "one block" in str(result.plan)
+    assert result.residual_norm == pytest.approx(abs(y[0] - y[1]) / 2**0.5)
+    assert result.x[0] == pytest.approx(result.x[1])
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e-60, 1e170])
+def test_an_operator_of_extreme_scale_is_refused(scale):
+    with pytest.raises(ValueError, match="scale its rows"):
+        adasketch.solve(counted(scale * np.eye(3)), np.ones(3), memory_limit=0)

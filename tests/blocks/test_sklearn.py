@@ -52,3 +52,9 @@ def test_in_a_pipeline_and_a_grid_search():
     )
     search.fit(X, np.sin(X[:, 0] / 100))
     assert search.best_params_ == {"kernelridge__alpha": 1e-3} and search.best_score_ > 0.99
+
+
+def test_a_vanishing_weight_is_a_weight_of_zero():
+    X = np.arange(5.0)[:, None]
+    tiny, zero = (KernelRidge().fit(X, X[:, 0], [1, 1, 1, 1, weight]) for weight in (1e-320, 0))
+    assert_allclose(tiny.dual_coef_, zero.dual_coef_)
