@@ -37,6 +37,7 @@ class Factor(NamedTuple):
     triangles: Callable[[], Triangles] | None = None
     growth: float = 0.0  # the ε of backward error that pivoting adds
     condition: float = math.inf  # of A with its columns scaled, where it is known
+    root: Array | None = None  # Z, where ``solve`` applies ZZᴴ
     remake: "Callable[[], Factor | None] | None" = None  # in a format that has ``triangles``
 
 

@@ -192,4 +192,5 @@ def orthogonal(operand: Operand, keep_basis: bool = True) -> Factor:
         lambda right: inverse @ (inverse.T @ right.conj()).conj(),
         flops,
         4.0 * short * short,
+        root=inverse,
     )

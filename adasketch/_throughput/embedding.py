@@ -8,7 +8,7 @@ import numpy as np
 from .._direct.factors import Factor
 from .._direct.orthogonal import orthogonal
 from .._input.checks import Array
-from .._input.storage import to_kernel
+from .._input.storage import dense_rows
 from .._planning import costs, named
 from .._planning.planner import Planner
 from .._planning.table import FACTORS, ITERATIONS
@@ -18,7 +18,7 @@ from .._run.refinement import FactoredPlan
 from .._sketching.workspace import all_records, new_iterates
 from ..kernels.algebra.cholesky import Triangles
 from ..kernels.algebra.matrices import Dense
-from ..kernels.driving.embedded import ByFactor, ByLoop, Handle
+from ..kernels.driving.embedded import ByFactor, ByLoop, Halves, Handle
 from ..kernels.driving.iterates import Equations
 from ..kernels.state import COLUMNS, ROWS
 
@@ -35,6 +35,8 @@ def _exportable(planner: Planner, plan: FactoredPlan) -> Factor | None:
     shape = operand.shape
     numbers = shape[factor.side != ROWS] * shape[factor.side == COLUMNS]
     fits = numbers * np.dtype(operand.double).itemsize <= operand.memory_limit
+    # An explicit inverse of a tall A is large, and its rounding shows in the gradient.
+    fits &= shape[factor.side == COLUMNS] <= shape[1] or factor.side == ROWS
     if factor.triangles or (fits and numbers <= max(4 * factor.solve_flops, _SMALL**2)):
         return factor
     remade = factor.remake() if factor.remake else None
@@ -62,8 +64,10 @@ def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
         plan = FactoredPlan(plan.operand, factor, plan.method, plan.rule, plan.relaxation)
         if factor.triangles:
             return plan, factor.triangles()
+        if factor.root is not None:
+            return plan, dense_rows(np.ascontiguousarray(factor.root))
         identity = np.eye(plan.operand.shape[factor.side == COLUMNS], dtype=plan.operand.double)
-        return plan, to_kernel(factor.solve(identity))  # type: ignore[return-value]
+        return plan, dense_rows(np.ascontiguousarray(factor.solve(identity)))
     last = ITERATIONS[-1]
     return planner.named(last.method, last.rule, last.accelerate), None
 
@@ -87,7 +91,10 @@ def make_handle(planner: Planner, dtype: np.dtype[Any], seeds: Array) -> Handle:
     iterates, size = new_iterates(operand, dtype, 1), operand.shape[side != ROWS]
     solved, work = np.empty((1, size), iterates.x.dtype), np.empty(size, iterates.x.dtype)
     equations = Equations(operand.matrix, operand.exponent, operand.damp, planner.options.bounds, 0)
-    way = ByFactor(side, inverse, solved, work, plan.limits, plan.relaxation)
+    halves = None
+    if plan.factor.root is not None and isinstance(inverse, Dense):
+        halves = Halves(inverse, np.empty((1, inverse.width), solved.dtype))
+    way = ByFactor(side, halves or inverse, solved, work, plan.limits, plan.relaxation)
     return Handle(equations, iterates, all_records(1), way)
 
 

@@ -26,9 +26,16 @@ class ByLoop(NamedTuple):
     loop: Loop
 
 
+class Halves(NamedTuple):
+    """ZZᴴ, kept apart: their product would be lost in rounding where κ² is near 1/ε."""
+
+    root: Dense
+    middle: Array  # one row
+
+
 class ByFactor(NamedTuple):
     side: int
-    inverse: Dense | Triangles
+    inverse: Dense | Triangles | Halves
     solved: Array  # one row
     work: Array
     limits: Limits
@@ -45,6 +52,12 @@ class Handle(NamedTuple):
 @generic
 def _invert(inverse: Dense, way: ByFactor, vectors: Array, wanted: Array) -> None:
     multiply(inverse, False, vectors, way.solved, wanted)
+
+
+@_invert.register(Halves)
+def _invert_twice(inverse: Halves, way: ByFactor, vectors: Array, wanted: Array) -> None:
+    multiply(inverse.root, True, vectors, inverse.middle, wanted)
+    multiply(inverse.root, False, inverse.middle, way.solved, wanted)
 
 
 @_invert.register(Triangles)

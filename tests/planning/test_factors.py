@@ -83,6 +83,7 @@ HANDLES = {
     "tall, damped": (lambda: make.regression(50, 20), {"damp": 0.5}),
     "rank-deficient": (lambda: make.rank_deficient(20), {}),
     "ill-conditioned": (lambda: make.tall_and_noisy(10, 1e8), {}),
+    "ill-conditioned and very tall": (lambda: make.polynomial_fit(200_000), {}),
     "one named block": (lambda: make.gaussian(20, 50), {"method": adasketch.Kaczmarz(20)}),
     "band Cholesky": (lambda: make.laplacian(2000, 1), {}),
     "band Gram matrix": (lambda: make.smoother(2000), {}),
