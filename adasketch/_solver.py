@@ -21,10 +21,12 @@ from ._input.checks import (
 from ._input.operand import Operand
 from ._input.unstored import is_unstored
 from ._input.workers import allowing, count_workers
+from ._methods import Method
 from ._planning.operators import operand_of
 from ._planning.options import check_options
 from ._planning.planner import Planner
 from ._result import ConvergenceWarning, Result, ScalingWarning, Snapshot, Status
+from ._rules import Rule
 from ._run.accuracy import FEW_DIGITS
 from ._run.messages import describe, describe_noise_column
 from ._run.prepared import Prepared, Request, default_rtol, flop_weight
@@ -39,6 +41,11 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
+MatrixLike = (
+    Any  # what NumPy or scipy.sparse holds, or a `RowOperator`; SciPy has no type for these
+)
+Callback = Callable[[Snapshot], bool | None]
+_Watching = tuple[Callback | None, int | None, int, ArrayLike | None, bool]
 _REUSE = 32  # the solves that a Solver's set-up is expected to serve
 _STATUSES = tuple(Status)
 _PLAIN = "auto", "auto", 1.0, 0.0, 0.0, 0, False, None  # the options of a call that is left alone
@@ -91,10 +98,10 @@ class Solver:
 
     def __init__(
         self,
-        A: Any,
+        A: MatrixLike,
         *,
-        method: Any = "auto",
-        rule: Any = "auto",
+        method: str | Method = "auto",
+        rule: str | Rule = "auto",
         accelerate: bool | None = None,
         relaxation: float = 1.0,
         damp: float = 0.0,
@@ -145,7 +152,7 @@ class Solver:
         atol: float = 0.0,
         maxiter: int | None = None,
         rng: Seed = None,
-        callback: Callable[[Snapshot], bool | None] | None = None,
+        callback: Callback | None = None,
         callback_every: int | None = None,
         record: int = 0,
         x_true: ArrayLike | None = None,
@@ -195,14 +202,14 @@ class Solver:
 
     def _solve(
         self,
-        b: Any,
-        x0: Any,
-        rtol: Any,
-        atol: Any,
-        maxiter: Any,
-        rng: Any,
-        watching: tuple[Any, ...],
-        workers: Any,
+        b: ArrayLike,
+        x0: ArrayLike | None,
+        rtol: float | None,
+        atol: float,
+        maxiter: int | None,
+        rng: Seed,
+        watching: _Watching,
+        workers: int,
     ) -> Result:
         b = as_numbers("b", b)
         height = self.shape[0]
@@ -221,9 +228,7 @@ class Solver:
         )
         try:
             with np.errstate(all="ignore"), threads_for(work):
-                if b.ndim == 1 and workers == 1:
-                    result, unsure, squares = self._solve_one(b, x0, rng, request, watcher, bar)
-                elif b.ndim == 1:
+                if b.ndim == 1:
                     with allowing(workers):
                         result, unsure, squares = self._solve_one(b, x0, rng, request, watcher, bar)
                 else:
@@ -241,7 +246,7 @@ class Solver:
             warnings.warn(noise, ScalingWarning, stacklevel=3)
         return result
 
-    def _check_unknowns(self, name: str, given: Any, b: Array) -> Array:
+    def _check_unknowns(self, name: str, given: ArrayLike, b: Array) -> Array:
         vector, width = as_numbers(name, given), self.shape[1]
         if vector.shape not in ((width,), (width, *b.shape[1:])):
             raise ValueError(
@@ -250,7 +255,9 @@ class Solver:
             )
         return vector
 
-    def _request(self, b: Array, x0: Array | None, rtol: Any, atol: Any, maxiter: Any) -> Request:
+    def _request(
+        self, b: Array, x0: Array | None, rtol: float | None, atol: float, maxiter: int | None
+    ) -> Request:
         dtype = self.dtype
         if b.dtype.kind == "c" or (x0 is not None and x0.dtype.kind == "c"):
             if self._planner.options.bounds.size:
@@ -271,11 +278,11 @@ class Solver:
         self,
         b: Array,
         request: Request,
-        callback: Any,
-        every: Any,
-        record: Any,
-        x_true: Any,
-        progress: Any,
+        callback: Callback | None,
+        every: int | None,
+        record: int,
+        x_true: ArrayLike | None,
+        progress: bool,
     ) -> tuple[Watcher | None, ProgressBar | None]:
         record = record if type(record) is int and record >= 0 else check_count("record", record)
         every = None if every is None else check_count("callback_every", every, 1)
@@ -300,7 +307,7 @@ class Solver:
         self,
         b: Array,
         x0: Array | None,
-        rng: Any,
+        rng: Seed,
         request: Request,
         watcher: Watcher | None,
         bar: ProgressBar | None,
@@ -334,7 +341,7 @@ class Solver:
         self,
         b: Array,
         x0: Array | None,
-        rng: Any,
+        rng: Seed,
         request: Request,
         workers: int,
         bar: ProgressBar | None,
@@ -394,7 +401,7 @@ def _check_seed(rng: Seed) -> Seed:
     return rng if rng is None or (type(rng) is int and rng >= 0) else check_rng(rng)
 
 
-def _seeds(rng: Any, count: int) -> Array:
+def _seeds(rng: Seed, count: int) -> Array:
     """The start of a random stream for each right-hand side."""
     if rng is None:
         return np.frombuffer(os.urandom(8 * count), np.uint64)
@@ -402,11 +409,11 @@ def _seeds(rng: Any, count: int) -> Array:
 
 
 def solve(
-    A: Any,
+    A: MatrixLike,
     b: ArrayLike,
     *,
-    method: Any = "auto",
-    rule: Any = "auto",
+    method: str | Method = "auto",
+    rule: str | Rule = "auto",
     accelerate: bool | None = None,
     relaxation: float = 1.0,
     damp: float = 0.0,
@@ -417,7 +424,7 @@ def solve(
     atol: float = 0.0,
     maxiter: int | None = None,
     rng: Seed = None,
-    callback: Callable[[Snapshot], bool | None] | None = None,
+    callback: Callback | None = None,
     callback_every: int | None = None,
     record: int = 0,
     x_true: ArrayLike | None = None,

@@ -63,6 +63,8 @@ class Unstored(Operand):
         self.frobenius, self.hermitian_diagonal = math.nan, A._diagonal
 
     def survey(self) -> None:
+        if not math.isnan(self.frobenius):
+            return
         total = float(self.squares(False).sum())
         if not 1 / _IN_RANGE < total < _IN_RANGE and self.times(probe(self.shape[1])).any():
             raise ValueError(

@@ -14,6 +14,7 @@ Done = TypeVar("Done")
 
 # For the products of an operator, which SciPy's interface gives no argument to.
 _ALLOWED = ContextVar("workers", default=1)
+_AS_IT_IS = contextlib.nullcontext()
 
 
 def count_workers(workers: object) -> int:
@@ -25,8 +26,12 @@ def count_workers(workers: object) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def allowing(workers: int) -> contextlib.AbstractContextManager[None]:
+    return _AS_IT_IS if workers == _ALLOWED.get() else _allowing(workers)
+
+
 @contextlib.contextmanager
-def allowing(workers: int) -> Iterator[None]:
+def _allowing(workers: int) -> Iterator[None]:
     token = _ALLOWED.set(workers)
     try:
         yield

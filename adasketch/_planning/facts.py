@@ -14,8 +14,9 @@ from .._run.accuracy import log_sums, over_least, over_usual
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.survey import outline_rows
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
+from .cholesky import Cholesky
 from .dominance import Dominance
-from .formats import LU, Cholesky
+from .lu import LU
 
 _UNCACHED = 200_000  # sparse entries, beyond which a pass over A is bound by memory
 _FEW_ENTRIES = 2000  # below this, equal norms are chance

@@ -8,9 +8,17 @@ from .._direct.factors import Factor
 from .._input.operand import Operand
 from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method
 from .._rules import RULES, Rule
-from .._sketching.sketch_set import is_one_block, require_definite, side_of
+from .._sketching.sketch_set import (
+    SketchSet,
+    build,
+    is_one_block,
+    require_definite,
+    side_of,
+    unscaled,
+)
+from .cholesky import Cholesky
 from .facts import Facts
-from .formats import Cholesky
+from .once import Once
 from .options import Options
 from .table import BY_COLUMNS, BY_ROWS, LARGEST_NAMED_BLOCK, definite_factor
 from .table import BY_COORDINATES as BY_COORDINATES
@@ -53,6 +61,12 @@ def _rule_for(operand: Operand, options: Options, method: Method) -> Rule:
     greedy &= entries <= _GRAM_OVER_A * operand.entries + _SMALL_GRAM
     clips = options.bounds.size and isinstance(method, Kaczmarz)
     return RULES["max_distance" if greedy and not clips else "cyclic"]
+
+
+def sketches_for(operand: Operand, method: Method, rule: Rule, once: Once) -> SketchSet:
+    if rule._keeps_scale:
+        return unscaled(operand, method)
+    return once(id(method), build, operand, method)
 
 
 def one_block_factor(operand: Operand, method: Method) -> Factor | None:

@@ -25,8 +25,9 @@ from .._sketching.sketch_set import SketchSet, by_diagonal
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from . import costs
 from .blocks import stored_cg
+from .cholesky import Cholesky
 from .facts import Facts
-from .formats import Cholesky, Format
+from .formats import Format
 
 BY_ROWS, BY_COLUMNS, BY_COORDINATES = METHODS.values()
 UNSCALED = Simultaneous("norm")

@@ -55,7 +55,7 @@ def _allowance(planner: Planner) -> float:
 def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
     """The one plan to run where there is no moving on, and its factor for compiled code."""
     if planner.is_default:
-        plan = planner.factor_within(_allowance(planner))
+        plan = planner.default.factor_within(_allowance(planner))
     else:
         plan = planner.named(*[*named.choices(planner.facts, planner.options)][-1])
     if isinstance(plan, IterativePlan):

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from .._input.checks import check_count, check_number
 from .._input.operand import Operand
 from .._methods import METHODS
+from .._planning.default import default_maxiter
 from .._planning.options import Options, check_options
-from .._planning.planner import default_maxiter
 from .._result import ConvergenceWarning, Result, ScalingWarning, Snapshot, Status
 from .._rules import RULES, Simultaneous
 from .._run.accuracy import FEW_DIGITS

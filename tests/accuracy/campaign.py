@@ -17,7 +17,7 @@ import scipy.sparse
 from references import by_extended_precision, by_fractions, by_pivoted_qr
 
 import adasketch
-from adasketch._planning import blocks, costs, facts, planner, table
+from adasketch._planning import blocks, costs, default, facts, planner, table
 
 FORCED = [row.name for row in (table.SAMPLE, *table.ITERATIONS, *table.FACTORS)]
 WAYS = ["solve", "Solver", "batch", "no factor", *FORCED]
@@ -136,14 +136,14 @@ def forced(name):
     def at_once(self, *_):
         return None if iteration else self.factor_within(np.inf)
 
-    changes = [(planner.Planner, "_factor_at_once", at_once)]
+    changes = [(default.Default, "_factor_at_once", at_once)]
     if iteration:
-        changes += [(planner, "ITERATIONS", (*iteration, table.ITERATIONS[-1]))]
+        changes += [(default, "ITERATIONS", (*iteration, table.ITERATIONS[-1]))]
         changes += [(costs, "sweep", lambda *_: 1e-9), (planner, "default_maxiter", _fewer_steps)]
         changes += [(facts, "_UNCACHED", 0)] if "Kaczmarz" in name else []
         changes += [(blocks, "_LEAST_RANK", 1), (blocks, "_ORDER_OVER_RANK", 3)]
     elif factor:
-        changes += [(planner, "FACTORS", (*factor, *table.FACTORS))]
+        changes += [(default, "FACTORS", (*factor, *table.FACTORS))]
         changes += [(costs, "qr", lambda *_: 1e300)] if "augmented" in name else []
     else:
         changes += [(table, "_SAMPLE_ENTRIES", 0)]

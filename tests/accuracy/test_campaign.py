@@ -6,7 +6,7 @@ from campaign import FORCED, WAYS, trial
 from references import by_extended_precision, by_fractions, by_pivoted_qr
 from support import relative_error
 
-from adasketch._planning.planner import Planner
+from adasketch._planning.once import Once
 
 needs_extended_precision = pytest.mark.skipif(
     np.finfo(np.longdouble).eps > 1e-18, reason="longdouble is no longer than double here"
@@ -48,13 +48,13 @@ def test_larger_systems_against_pivoted_qr(way):
 
 @pytest.mark.parametrize("name", FORCED)
 def test_each_plan_is_really_forced(name, monkeypatch):
-    built, once = [], Planner.once
+    built, once = [], Once.__call__
 
     def spy(self, key, *arguments):
         built.append(once(self, key, *arguments) and key)
         return once(self, key, *arguments)
 
-    monkeypatch.setattr(Planner, "once", spy)
+    monkeypatch.setattr(Once, "__call__", spy)
     for seed in range(40):
         trial(seed, name, 7, "d")
     assert built.count(name) >= 3

@@ -1,0 +1,152 @@
+"""The formats of a Cholesky factor."""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from .._direct import dense, sparse
+from .._direct.decomposition import Decomposition
+from .._direct.sparse import MOST_ENTRIES
+from .._input.checks import Array
+from .._input.lazy import lazy
+from .._input.operand import Operand
+from .._input.storage import to_array
+from ..kernels.algebra.matrices import Sparse
+from ..kernels.algebra.survey import outline_rows
+from ..kernels.state import COLUMNS, COORDINATES
+from . import costs
+from .formats import NO_FORMAT, SUPERLU_MARGIN, Choice, Format, cheapest
+
+
+class Cholesky(Choice):
+    """Of a Hermitian A, or of the Gram matrix of its rows or columns."""
+
+    def __init__(self, operand: Operand, side: int) -> None:
+        super().__init__(operand, operand.shape[side == COLUMNS])
+        self.side = side
+        self._kept: Array | None = None
+
+    def cost(self, allowance: float) -> float:
+        other = max(sum(self.operand.shape) - self.size, 1)
+        if self.side == COORDINATES:
+            forming = 0.0
+        elif not self.operand.sparse:
+            forming = costs.dense_gram(self.size, other)
+        else:  # the least is where the entries are evenly spread
+            forming = costs.sparse_gram(self.operand.entries**2 / other)
+            if forming <= allowance:
+                forming = costs.sparse_gram(self._outline[1])
+                # To look closer is to form it, which must be a small loss if iterating then wins.
+                closer = forming + min(
+                    self._plain_format().cost, costs.after_forming(self._outline[1])
+                )
+                if closer > allowance:
+                    return closer
+        return forming if forming > allowance else forming + super().cost(allowance - forming)
+
+    def _rows(self, of_columns: bool) -> Sparse:
+        return cast(Sparse, self.operand.rows(of_columns))
+
+    @lazy
+    def _outline(self) -> tuple[int, float]:
+        """The bandwidth of the sparse matrix, and the products that make its entries."""
+        below, above, widest, pairs = outline_rows(self._source)
+        itself = max(below, above), self.operand.entries
+        return itself if self.side == COORDINATES else (widest, pairs)
+
+    @property
+    def _most_entries(self) -> int:
+        width, pairs = self._outline
+        return int(min(pairs, self.size * min(2 * width + 1, self.size)))
+
+    @property
+    def _source(self) -> Sparse:
+        """The rows of A itself, or those whose outer products sum to the Gram matrix."""
+        if self.side == COORDINATES:  # its rows or its columns are the same, but for conjugation
+            return self._rows(self.operand.matrix.adjoint)
+        return self._rows(self.side != COLUMNS)
+
+    @lazy
+    def _sparse(self) -> Sparse:
+        if self.side == COORDINATES:
+            return self._source
+        return sparse.gram(self._rows(self.side == COLUMNS), self._source, self._most_entries)
+
+    def as_array(self) -> Array:
+        """A new copy of the lower triangle, in Fortran order."""
+        operand, kept = self.operand, self._kept
+        if kept is not None:
+            self._kept = None if self._spare_is_last else kept
+            return kept if self._spare_is_last else kept.copy("F")
+        if operand.sparse:
+            return sparse.lower_part(self._source, self.side != COORDINATES)
+        if self.side == COORDINATES:
+            array = to_array(operand.matrix)
+            return np.array(
+                array if operand.matrix.adjoint else array.conj().T, operand.double, order="F"
+            )
+        return dense.gram(operand, self.side == COLUMNS)
+
+    @lazy
+    def diagonal(self) -> Array:
+        if self.side == COORDINATES:
+            return cast(Array, self.operand.hermitian_diagonal)
+        if self.operand.sparse:
+            return self.operand.squares(self.side == COLUMNS)
+        self._kept = self.as_array()
+        return self._kept.diagonal().real.copy()
+
+    @property
+    def _spare_is_last(self) -> bool:
+        """A dense Gram matrix is kept for a second try, with a shift, if there is room."""
+        return not self._fits(2 * self.size**2)
+
+    def release(self) -> None:
+        """Let go of what only another try would need."""
+        self._kept = None
+        vars(self).pop("_sparse", None)
+
+    def _plain_format(self) -> Format:
+        size, full = self.size, NO_FORMAT
+        if self._fits(size * size):
+            full = Format(costs.dense_cholesky(size), lambda s: dense.cholesky(self.as_array(), s))
+        if not self.operand.sparse:
+            return full
+        width = self._outline[0]
+        if not self._fits(size * (width + 1)):
+            return full
+
+        def as_band(shifts: Array | None) -> Decomposition | None:
+            return sparse.band_cholesky(
+                sparse.lower_part(self._source, self.side != COORDINATES, width), shifts
+            )
+
+        return cheapest(full, Format(costs.band(size, width, width), as_band))
+
+    def _graph(self) -> Sparse | None:
+        return self._sparse if self.side == COORDINATES else None
+
+    def _ordering_cost(self) -> float:
+        entries = self._most_entries
+        fits = entries < MOST_ENTRIES and self._fits(entries, True)
+        if fits and entries < self.size**2:  # with more products than that it is likely to be full
+            entries = len(self._sparse.indices)
+        return costs.ordering(self.size, entries) if fits else math.inf
+
+    def _ordered_format(self, to_beat: float) -> Format:
+        matrix = self._sparse
+        # A Gram matrix is symmetric to the last stored zero, and A need not be.
+        other = self._rows(not self.operand.matrix.adjoint) if self.side == COORDINATES else matrix
+        order = self._order(matrix, other, to_beat)
+        light = Format(
+            costs.light_cholesky(order), lambda s: sparse.light_cholesky(self._sparse, s, order)
+        )
+        if not self._fits(SUPERLU_MARGIN * order.entries, True):
+            return light
+        heavy = Format(costs.superlu(order), lambda s: sparse.superlu(self._sparse, s, order, 0.0))
+        return cheapest(light, heavy)
+
+    def for_compiled_code(self) -> Format:
+        """A band's factor cannot be exported, so a sparse one stands in for it."""
+        return self._ordered_format(math.inf)
