@@ -1,5 +1,6 @@
 """Matrices that are never stored whole. Stored pickles name this module."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,19 +13,20 @@ from scipy.sparse.linalg import LinearOperator
 from ._input.checks import Array, as_compressed, as_numbers, check_count, require_finite
 from ._input.memory import aligned_zeros
 from ._input.operand import working_dtype
-from ._input.storage import by_parts, column_panels, double
+from ._input.storage import by_parts, column_panels, double, in_single
 from ._input.workers import spread
-from .kernels.algebra.covariances import TILE, Covariance, fill_entries, multiply_strip
+from .kernels.algebra.covariances import TILE, covariance, fill_entries, multiply_strip
 
 _FETCHED = 1 << 21  # entries that a product asks for at a time
 _STRIPS = 8  # to a task: enough to hide its own sum, and few enough to keep Ctrl-C prompt
+_SAME_POINT = 1e-3  # length scales
 _LOG2 = math.log(2)
 # The factor on each distance, and the form of the function.
 _KERNELS = {
-    "rbf": (math.sqrt(0.5 / _LOG2), Covariance(False, 0.0, 0.0)),
-    "matern12": (1 / _LOG2, Covariance(True, 0.0, 0.0)),
-    "matern32": (math.sqrt(3) / _LOG2, Covariance(True, _LOG2, 0.0)),
-    "matern52": (math.sqrt(5) / _LOG2, Covariance(True, _LOG2, _LOG2**2 / 3)),
+    "rbf": (math.sqrt(0.5 / _LOG2), (False, 0.0, 0.0)),
+    "matern12": (1 / _LOG2, (True, 0.0, 0.0)),
+    "matern32": (math.sqrt(3) / _LOG2, (True, _LOG2, 0.0)),
+    "matern52": (math.sqrt(5) / _LOG2, (True, _LOG2, _LOG2**2 / 3)),
 }
 
 
@@ -84,6 +86,10 @@ class RowOperator(LinearOperator):  # type: ignore[misc]
         require_finite(name, rows.data if sparse else rows)
         return rows.astype(double(self.dtype), copy=False)
 
+    def _repeated(self) -> Array:
+        """The rows that are known to be nearly those of another, apart from the ridge."""
+        return np.zeros(self.shape[0], bool)
+
     def _panels(self) -> Iterator[tuple[slice, Any]]:
         height, width = self.shape
         for part in column_panels(width, height, _FETCHED) if height else ():
@@ -131,7 +137,7 @@ def _real(name: str, given: ArrayLike) -> Array:
 
 
 def _aligned(points: Array) -> Array:
-    padded = aligned_zeros(len(points), points.shape[1], np.float64)
+    padded = aligned_zeros(len(points), points.shape[1], points.dtype)
     padded[:, : points.shape[1]] = points
     return padded
 
@@ -186,12 +192,27 @@ class KernelMatrix(RowOperator):
         if ridges.shape not in ((), (count,)) or (ridges < 0).any():
             raise ValueError(f"ridge must be one non-negative number, or {count}; got {ridges}")
         LinearOperator.__init__(self, np.dtype(np.float64), (count, count))
-        factor, self._covariance = _KERNELS[kernel]
+        factor, self._form = _KERNELS[kernel]
+        self._covariance = covariance(*self._form, np.float64)
         # Centred first, so that scaling does not round away the differences of far points.
         self._centre, self._scales = np.median(points, axis=0), factor / lengths
         self._points = self._placed("X", points)
         self._ridge = np.broadcast_to(ridges, count).copy()
         self._diagonal, self._is_regular = 1 + self._ridge, bool(ridges.all())
+
+    def _in_single(self) -> tuple["KernelMatrix", float]:
+        """A copy that computes in single precision, and the error to expect of its entries."""
+        single = copy.copy(self)
+        with np.errstate(over="ignore"):
+            single._points = _aligned(self._points.astype(np.float32))
+        single._covariance = covariance(*self._form, np.float32)
+        reach = math.sqrt((self._points**2).sum() / self._points.size)
+        return single, 2 * float(np.finfo(np.float32).eps) * max(reach, 1)
+
+    def _repeated(self) -> Array:
+        cells = np.round(self._points[:, : self.shape[0]] / _SAME_POINT)
+        _, group, sizes = np.unique(cells, return_inverse=True, return_counts=True, axis=1)
+        return sizes[group.ravel()] > 1  # type: ignore[no-any-return]
 
     def _placed(self, name: str, points: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -216,13 +237,15 @@ class KernelMatrix(RowOperator):
             return by_parts(
                 lambda part: self._product(left, count, right, part), vectors.astype(complex)
             )
-        across = np.array(vectors.T, np.float64, order="C", ndmin=2)
+        if right.dtype == np.float32 != vectors.dtype:
+            return in_single(lambda part: self._product(left, count, right, part), vectors)
+        across = np.array(vectors.T, right.dtype, order="C", ndmin=2)
         total, symmetric = np.zeros((len(across), count)), left is right
 
         def add_strips(first: int) -> Array:
             out, work = (
                 np.zeros(total.shape) if symmetric else total,
-                aligned_zeros(1, TILE, float)[0],
+                aligned_zeros(1, TILE, right.dtype)[0],
             )
             for start in range(first, min(first + _STRIPS * TILE, count), TILE):
                 multiply_strip(self._covariance, left, start, right, symmetric, across, out, work)
@@ -234,7 +257,7 @@ class KernelMatrix(RowOperator):
         return total[0] if vectors.ndim == 1 else total.T  # type: ignore[no-any-return]
 
     def _entries(self, left: Array, right: Array, shape: tuple[int, int]) -> Array:
-        out = np.empty(shape)
+        out = np.empty(shape, right.dtype)
         fill_entries(self._covariance, left, right, out)
         return out
 

@@ -26,7 +26,7 @@ from .conftest import report, seconds
 _FOLDER = os.environ.get("ADASKETCH_REGRESSION")
 _FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "kernel.png"
 _RIDGE = 1e-2
-_SAME_MEMORY = 1600  # as the default's rank of 1,500, with its window of moves and its block
+_SAME_MEMORY = 1600  # as the default's rank and window would take in double precision
 pytestmark = pytest.mark.skipif(not _FOLDER, reason="set ADASKETCH_REGRESSION to the data's folder")
 each_set = pytest.mark.parametrize("name", ["kin40k", "protein"])
 _OURS: dict[str, tuple[float, float]] = {}

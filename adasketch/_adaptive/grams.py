@@ -1,21 +1,27 @@
 """The positive semidefinite G of a method, known by its diagonal and a few rows at a time."""
 
+import copy
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from .._input.checks import Array
 from .._input.operand import Operand
-from .._input.storage import by_parts, dense_array
+from .._input.storage import by_parts, dense_array, in_single
 from .._input.unstored import Unstored, check_square
 
 Times = Callable[[Array], Array]
+
+_MOST_DRIFT = 0.05  # of the least eigenvalue: a run between restarts then gains over a digit
 
 
 def apply(matrix: Array, vector: Array, adjoint: bool = False) -> Array:
     """A product that copies the matrix neither to conjugate it nor to make it complex."""
     if vector.dtype.kind == "c" and matrix.dtype.kind != "c":
         return by_parts(lambda parts: apply(matrix, parts, adjoint), vector)
+    if matrix.dtype == np.float32 != vector.dtype:
+        return in_single(lambda single: apply(matrix, single, adjoint), vector)
     return (matrix.T @ vector.conj()).conj() if adjoint else matrix @ vector  # type: ignore[no-any-return]
 
 
@@ -30,8 +36,24 @@ class Hermitian:
         self.row_flops = 2 * operand.entries / max(len(self.diagonal), 1)
         self.product_flops = 2.0 * operand.entries
         self.fixed_flops = 0.0  # of a block's product, whatever its size
+        self.dtype, self.entry_error = np.dtype(operand.double), 0.0  # of its rows and blocks
+
+    def in_single(self) -> "Hermitian":
+        """With rows and blocks in single precision, if they can be and the ridge bears it.
+
+        Restarts from the true residual then refine x to double precision.
+        """
+        if not hasattr(self._source, "_in_single"):
+            return self
+        single = copy.copy(self)
+        single._source, single.entry_error = self._source._in_single()  # type: ignore[union-attr]
+        single.dtype = np.dtype(np.float32)
+        drift = single.entry_error * math.sqrt(len(self.diagonal))
+        return single if drift <= _MOST_DRIFT * np.min(self.ridge) else self
 
     def rows(self, indices: Array) -> Array:
+        if hasattr(self._source, "_block"):
+            return self._source._rows(indices)  # type: ignore[no-any-return, union-attr]
         rows = dense_array(self.operand.fetch(indices, False))
         self._check(rows[:, indices], indices)
         return rows
@@ -64,6 +86,7 @@ class Normal:
             else operand.squares(of_columns)
         )
         self.diagonal = squares + self.ridge
+        self.dtype, self.entry_error = np.dtype(operand.double), 0.0
         self.row_flops = 2 * operand.entries / max(len(self.diagonal), 1)
         self.fixed_flops, self.product_flops = 2.0 * operand.entries, 4.0 * operand.entries
 

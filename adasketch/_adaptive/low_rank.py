@@ -28,7 +28,7 @@ def independent_part(square: Array, diagonal: Array, least: float) -> tuple[Arra
 
     A pivot below ``least`` of its entry in ``diagonal`` is rounding. The block is overwritten.
     """
-    roots = np.sqrt(diagonal)
+    roots = np.sqrt(diagonal).astype(square.real.dtype)
     square /= roots
     square /= roots[:, None]
     if not square.diagonal().real.max(initial=0) > least:
@@ -57,7 +57,7 @@ def pivoted_cholesky(gram: Gram, rank: int, while_it_pays: bool = False) -> LowR
     diagonal, rng = gram.diagonal, np.random.default_rng(0)
     size, left, done, flops = len(diagonal), diagonal.copy(), 0, 0.0
     rank, scales = min(rank, size), 1 / (diagonal + (diagonal == 0))  # as for a unit diagonal
-    factor, pivots = np.zeros((size, rank), gram.operand.double), np.empty(rank, np.int64)
+    factor, pivots = np.zeros((size, rank), gram.dtype), np.empty(rank, np.int64)
     while done < rank:
         weights = left * scales * (left > 2 * _LEAST_PIVOT * diagonal)
         drawn = draw(weights, min(_ROUND, rank - done), rng)
@@ -68,6 +68,8 @@ def pivoted_cholesky(gram: Gram, rank: int, while_it_pays: bool = False) -> LowR
         if not len(kept):
             break
         new = solve_triangular(lower, rows[kept], lower=True, check_finite=False)
+        if gram.entry_error:  # products of far smaller entries would be subnormal, and slow
+            new[abs(new) < gram.entry_error**2] = 0
         gained, end = (abs(new) ** 2).sum(axis=0), done + len(kept)
         factor[:, done:end], pivots[done:end] = new.conj().T, drawn[kept]
         left = np.maximum(left - gained, 0)
@@ -77,7 +79,8 @@ def pivoted_cholesky(gram: Gram, rank: int, while_it_pays: bool = False) -> LowR
         if while_it_pays and gained @ scales < _STANDS_OUT * len(kept) * (left @ scales) / size:
             break
     factor = factor[:, :done].copy() if 2 * done < rank else factor[:, :done]
-    return LowRank(factor, pivots[:done], np.tril(factor[pivots[:done]]), left, flops)
+    triangle = np.tril(factor[pivots[:done]]).astype(gram.operand.double, "F")
+    return LowRank(factor, pivots[:done], triangle, left, flops)
 
 
 def beyond_ridge(gram: Gram, low_rank: LowRank) -> Array:

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
 
 from .._input.checks import Array
+from .._input.storage import in_single
 from .grams import Gram, apply
 from .low_rank import LowRank, beyond_ridge, draw, independent_part, largest
 
@@ -20,7 +21,7 @@ class Steps:
     """The state of one run."""
 
     residuals: Array  # R − Gy
-    coefficients: Array  # y, apart from the pivots' share
+    coefficients: Array  # y
     flops = 0.0
     least_curvature = math.inf  # of G along any move so far: it bounds λ_min from above
     broken = False  # G has shown a direction that is not positive
@@ -35,9 +36,6 @@ class Steps:
     def level(self, scales: Array) -> float | None:
         """√(Σ f_i) at the end of a leg."""
         return float(np.linalg.norm(scales * self.residuals))
-
-    def move(self) -> Array:
-        return self.coefficients
 
 
 def _energy(move: Array, image: Array) -> float:
@@ -69,11 +67,10 @@ class BlockSteps(Steps):
 
     def restart(self, target: Array) -> None:
         factor, pivots, triangle = self._low_rank[:3]
-        self._along_factor = solve_triangular(
-            triangle, target[pivots], lower=True, check_finite=False
-        )
-        self.residuals = target - apply(factor, self._along_factor)
+        along = solve_triangular(triangle, target[pivots], lower=True, check_finite=False)
+        self.residuals = target - apply(factor, along)
         self.coefficients, self._made = np.zeros_like(target), 0
+        self.residuals[pivots], self.coefficients[pivots] = 0, self._on_pivots(along)
         self._moves, self._images = np.empty((2, self._window, len(target)), target.dtype)
 
     def pick(self) -> Array:
@@ -94,21 +91,32 @@ class BlockSteps(Steps):
             return 1
         (square, times), near = gram.block(block), factor[block]
         square -= near @ near.conj().T
-        kept, lower = independent_part(square, gram.diagonal[block], _ROUNDING)
-        if not len(kept):
+        steps = self._relaxation * self._solve_block(square, block)
+        if not steps.any():
             return 1
-        steps = np.zeros(len(block), self.residuals.dtype)
-        steps[kept] = cho_solve((lower, True), self.residuals[block[kept]], check_finite=False)
-        steps *= self._relaxation
-        image = times(steps) - apply(factor, apply(near, steps, True))
+        along, pivots = apply(near, steps, True), self._low_rank.pivots
+        image = times(steps) - apply(factor, along)
         move = np.zeros_like(image)
-        move[block] = steps
+        move[block], move[pivots], image[pivots] = steps, -self._on_pivots(along), 0
         self.flops += gram.fixed_flops + 2 * factor.size + 6 * self._moves.size
         self.flops += len(block) * (gram.row_flops + near.size + len(block) ** 2 / 3)
         length = self._search(move, image) if self._window else 1.0
         self.coefficients += length * move
         self.residuals -= length * image
         return 1
+
+    def _solve_block(self, square: Array, block: Array) -> Array:
+        """H[J, J]·a = R[J], where H[J, J] may be singular unless the ridge says otherwise."""
+        right = self.residuals[block]
+        if self._gram.entry_error:  # real, and well-conditioned beside that error
+            whole, failed = lapack.spotrf(square.T, lower=1, clean=0)
+            if not failed:
+                return in_single(lambda single: lapack.spotrs(whole, single, lower=1)[0], right)
+        kept, lower = independent_part(square, self._gram.diagonal[block], _ROUNDING)
+        steps = np.zeros_like(right)
+        if len(kept):
+            steps[kept] = cho_solve((lower, True), right[kept], check_finite=False)
+        return steps
 
     def _search(self, move: Array, image: Array) -> complex:
         """Make the move H-orthogonal to those kept, and return the step to the line minimum."""
@@ -126,14 +134,9 @@ class BlockSteps(Steps):
         self._made += 1
         return np.vdot(move, self.residuals) / energy  # type: ignore[no-any-return]
 
-    def move(self) -> Array:
-        factor, pivots, triangle = self._low_rank[:3]
-        move, rest = (
-            self.coefficients.copy(),
-            self._along_factor - apply(factor, self.coefficients, True),
-        )
-        move[pivots] += solve_triangular(triangle, rest, "C", True, check_finite=False)
-        return move
+    def _on_pivots(self, along: Array) -> Array:
+        """The coefficients on the pivots whose image is F·along."""
+        return solve_triangular(self._low_rank.triangle, along, "C", True, check_finite=False)  # type: ignore[no-any-return]
 
 
 class Preconditioner:
@@ -147,7 +150,7 @@ class Preconditioner:
         shifts = np.maximum(gram.ridge + beyond_ridge(gram, low_rank).mean(), least)
         self._inverse, self._factor = (
             np.broadcast_to(1 / shifts, len(gram.diagonal)),
-            low_rank.factor,
+            low_rank.factor.astype(gram.operand.double, copy=False),
         )
         rank = self._factor.shape[1]
         core = np.eye(rank, dtype=self._factor.dtype)

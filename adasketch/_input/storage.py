@@ -100,6 +100,14 @@ def double(dtype: np.dtype[Any]) -> Any:
     return np.complex128 if dtype.kind == "c" else np.float64
 
 
+def in_single(linear: Callable[[Array], Array], vectors: Array) -> Array:
+    """A linear map that works in single precision, on double vectors of any size."""
+    if vectors.dtype.kind == "c":
+        return by_parts(lambda parts: in_single(linear, parts), vectors)
+    size = float(abs(vectors).max(initial=0)) or 1.0
+    return size * linear((vectors / size).astype(np.float32)).astype(np.float64)
+
+
 def by_parts(apply: Callable[[Array], Array], vectors: Array) -> Array:
     """A real linear map of a complex vector or panel, as a real panel of twice the width."""
     parts = np.ascontiguousarray(vectors.reshape(len(vectors), -1)).view(np.float64)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._adaptive.grams import Hermitian, Normal
-from .._adaptive.low_rank import beyond_ridge
+from .._adaptive.low_rank import LowRank, beyond_ridge
 from .._adaptive.rows import AveragedSteps, RowSteps
 from .._adaptive.steps import ConjugateSteps, Steps
 from .._input.checks import Array
@@ -27,10 +27,11 @@ if TYPE_CHECKING:
 
 _WORTH_STORING = 1000  # the order up to which a definite operator is formed and factored
 # A larger block spreads the pass over F, but its own Gram matrix costs more.
-_BLOCKS, _LEAST_BLOCK, _USUAL_BLOCK, _LARGEST_BLOCK = 25, 32, 200, 750
+_BLOCKS, _LEAST_BLOCK, _USUAL_BLOCK, _LARGEST_BLOCK = 25, 32, 200, 1024
 _PATIENCE = 150  # sweeps; an operator was given to save memory, so it is stored as a last resort
 _MOST_RANK = 1500  # blocks pay for F at every step
 _CG_WINS = 10  # the κ left by F, up to which CG is quicker if a pass uses each entry twice
+_SLOW_TWINS = 30  # sweeps for each factor of e that they would cost the blocks
 
 
 def can_store(operand: Unstored) -> bool:
@@ -63,22 +64,29 @@ def default_plans(operand: Unstored) -> list[Callable[[], SteppedPlan]]:
             lambda: blocks.conjugate(normal, np.copy, METHODS["coordinate_descent"], "CGLS", 0.0)
         ]
     gram, source = Hermitian(operand), operand.source
-    low_rank = blocks.default_low_rank(gram, _MOST_RANK)
+    quick = gram.in_single()
+    low_rank = blocks.default_low_rank(quick, _MOST_RANK)
     rank = len(low_rank.pivots)
     plans: list[Callable[[], SteppedPlan]] = [lambda: blocks.preconditioned(gram, low_rank)]
-    # What F leaves is spread over about as many eigenvalues as it has taken out.
-    is_easy = (
-        np.all(gram.ridge) and (beyond_ridge(gram, low_rank) / gram.ridge).sum() < _CG_WINS * rank
-    )
-    if source._is_regular and not is_easy:
+    if source._is_regular and not _suits_cg(gram, low_rank, source._repeated()):
         room = operand.memory_limit / 4 / blocks.bytes_a_vector(gram)
         size = min(
             _LARGEST_BLOCK, max(operand.shape[0] / _BLOCKS, _USUAL_BLOCK), max(room, _LEAST_BLOCK)
         )
         rule = AdaptiveBlocks(int(size), rank=rank)
         method = METHODS["gauss_seidel"]
-        plans.insert(0, lambda: blocks.in_blocks(gram, low_rank, method, rule, True, 1.0, seed=0))
+        plans.insert(0, lambda: blocks.in_blocks(quick, low_rank, method, rule, True, 1.0, seed=0))
     return plans
+
+
+def _suits_cg(gram: Hermitian, low_rank: LowRank, repeated: Array) -> bool:
+    if not np.all(gram.ridge):
+        return False
+    left = beyond_ridge(gram, low_rank) / gram.ridge
+    # What F leaves is spread over about as many eigenvalues as it has taken out.
+    is_easy = left.sum() < _CG_WINS * len(low_rank.pivots)
+    # Twin points share the eigenvalue ridge. CG removes it at once; a block must hold both twins.
+    return bool(is_easy or left @ repeated > _SLOW_TWINS * len(left))
 
 
 class _Rows(NamedTuple):

@@ -64,7 +64,7 @@ class SteppedPlan(UncompiledPlan):
             first_test=_SWEEPS_TO_TEST * count * (1 + (stride > 1)),
             exact=True,
             monotone=side == COLUMNS,
-            noise=_RECURRENCE_NOISE,
+            noise=max(_RECURRENCE_NOISE, gram.entry_error * math.sqrt(len(diagonal))),
             endless_noise=0.0,
             gradient_noise=noise if side == COLUMNS else 0.0,
             replacement=0.0,
@@ -109,7 +109,7 @@ class _Stepping(Solution):
         """Bring x and its true residual up to date."""
         if self._run.iterations > self._moved_at:
             self.x, self.duals = self._base, self._base_duals
-            self.x = self.as_returned(self.x + self.lifted(self._steps.move(), self._first))
+            self.x = self.as_returned(self.x + self.lifted(self._steps.coefficients, self._first))
             self._moved_at = self._run.iterations
             self.measure()
 

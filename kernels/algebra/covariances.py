@@ -7,44 +7,46 @@ Distances come from differences: ‖x‖² + ‖y‖² − 2xy would lose those 
 import math
 from typing import NamedTuple
 
-from ..toolchain.compiler import Array, bits_of, exact, float_of, inline, kernel, part
-from .vectors import accumulate, inner, square
+import numpy as np
+
+from ..toolchain.compiler import Array, exact, inline, kernel, part, times_two_to
+from .vectors import accumulate
 
 TILE = 256  # points, whose features stay in the first-level cache while rows pass over them
-_FAR = 330.0  # beyond this an entry counts as zero, so that no product becomes subnormal
-_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which then stands in the last bits
-# The polynomial through (2ᶠ − 1)/f at ten Chebyshev points of [−½, ½]. It gives 2ᶠ to 1e-15.
-_SERIES = (
-    0.6931471805599464,
-    0.24022650695910186,
-    0.055504108664601044,
-    0.00961812910754204,
-    0.0013333558212920594,
-    0.00015403530564324087,
-    1.5252664252329843e-05,
-    1.3215364560892335e-06,
-    1.0207768355030567e-07,
-    7.088237907737494e-09,
-)
 
 
 class Covariance(NamedTuple):
-    """(1 + linear·t + quadratic·t²)·2⁻ᵗ, where t is the distance or else its square."""
+    """(1 + linear·t + quadratic·t²)·2⁻ᵗ, where t is the distance or else its square.
+
+    Its numbers have the precision of the points.
+    """
 
     of_distance: bool
     linear: float
     quadratic: float
+    far: float  # beyond this t an entry counts as zero, so that no product becomes subnormal
+    series: tuple[float, ...]  # of (2ᶠ − 1)/f on [−½, ½], from the highest power; of even length
+
+
+def covariance(of_distance: bool, linear: float, quadratic: float, real: type) -> Covariance:
+    """The series interpolates at Chebyshev points, and gives 2ᶠ to rounding level."""
+    far, terms = (40, 6) if real is np.float32 else (330, 10)
+    nodes = np.cos(np.pi * (np.arange(terms) + 0.5) / terms) / 2
+    series = np.linalg.solve(np.vander(nodes), np.expm1(math.log(2) * nodes) / nodes)
+    return Covariance(
+        of_distance, real(linear), real(quadratic), real(far), tuple(map(real, series))
+    )
 
 
 @exact
-def _half_to_the(t: float) -> float:
+def _half_to_the(t: float, series: tuple[float, ...]) -> float:
     """2ᵏ·2ᶠ with |f| ≤ ½, by a polynomial, since the library's exponential does not vectorise."""
-    rounded, c = _ROUNDER - t, _SERIES
-    f = (_ROUNDER - rounded) - t
-    g = f * f
-    even = c[0] + g * (c[2] + g * (c[4] + g * (c[6] + g * c[8])))
-    odd = c[1] + g * (c[3] + g * (c[5] + g * (c[7] + g * c[9])))
-    return float_of(bits_of(1 + f * (even + f * odd)) - ((-bits_of(rounded) & 2047) << 52))
+    k = np.rint(-t)
+    f = -t - k
+    odd, even, g = series[0], series[1], f * f
+    for power in range(2, len(series), 2):
+        odd, even = odd * g + series[power], even * g + series[power + 1]
+    return times_two_to(np.float32(1) + f * (even + f * odd), k)  # type: ignore[no-any-return]
 
 
 @inline
@@ -58,18 +60,29 @@ def _squared_distances(left: Array, i: int, right: Array, first: int, out: Array
         p, q = right[f, first:last], right[f + 1, first:last]
         r, s = right[f + 2, first:last], right[f + 3, first:last]
         for j in range(len(out)):
-            out[j] += square(p[j] - a) + square(q[j] - b) + square(r[j] - c) + square(s[j] - d)
+            u, v, w, z = p[j] - a, q[j] - b, r[j] - c, s[j] - d
+            out[j] += u * u + v * v + w * w + z * z
     for f in range(features - features % 4, features):
         a, p = left[f, i], right[f, first:last]
         for j in range(len(out)):
-            out[j] += square(p[j] - a)
+            out[j] += (p[j] - a) * (p[j] - a)
 
 
 @inline
 def _value(shape: Covariance, t: float) -> float:
-    t = min(t, _FAR)
-    value = (1 + t * (shape.linear + t * shape.quadratic)) * _half_to_the(t)
-    return value if t < _FAR else 0.0
+    t = min(t, shape.far)
+    power = _half_to_the(t, shape.series)
+    value = power + power * t * (shape.linear + t * shape.quadratic)
+    return value if t < shape.far else np.float32(0)  # type: ignore[return-value]
+
+
+@inline
+def _dot(left: Array, right: Array) -> float:
+    """Summed in their own precision: a tile is short."""
+    total = left.dtype.type(0)
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total  # type: ignore[no-any-return]
 
 
 @part
@@ -110,6 +123,6 @@ def multiply_strip(
         for i in range(start, min(start + TILE, out.shape[1])):
             _entries(shape, left, i, right, first, values)
             for c in range(len(vectors)):
-                out[c, i] += inner(values, vectors[c, first : first + TILE])
+                out[c, i] += _dot(values, vectors[c, first : first + TILE])
                 if symmetric and first > start:
                     accumulate(out[c, first : first + TILE], vectors[c, i], values)

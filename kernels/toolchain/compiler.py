@@ -4,6 +4,7 @@ Under ``NUMBA_DISABLE_JIT=1`` the same source runs as plain Python.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -90,6 +91,30 @@ def _bitcast(source: str, target: str) -> Any:
 
 bits_of = _bitcast("float64", "int64")
 float_of = _bitcast("int64", "float64")
+
+
+def _exponent_adder() -> Any:
+    """times_two_to(value, k) for a whole k of the same float type. The result must be normal."""
+    if INTERPRETED:
+        return lambda value, k: math.ldexp(value, int(k))
+
+    def typed(_context: Any, value: Any, k: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind, whole = arguments[0].type, ir.IntType(value.bitwidth)
+            digits = int(np.finfo(value.name).nmant)
+            # Added to 1.5·2^digits, k stands in the last bits.
+            bits = builder.bitcast(builder.fadd(arguments[1], kind(1.5 * 2**digits)), whole)
+            raised = builder.add(
+                builder.bitcast(arguments[0], whole), builder.shl(bits, whole(digits))
+            )
+            return builder.bitcast(raised, kind)
+
+        return value(value, value), generate
+
+    return intrinsic(typed)
+
+
+times_two_to = _exponent_adder()
 
 
 def _prefetcher() -> Any:

@@ -83,6 +83,33 @@ def test_cg_is_chosen_where_the_pivots_leave_little():
     assert relative_error(K @ result.x, y) < 1e-11
 
 
+def test_cg_is_chosen_where_twin_points_would_hold_up_the_blocks():
+    X, y = np.repeat(data(400, 8)[0], 5, axis=0), data(2000)[1]
+    K = KernelMatrix(X, "matern12", 2.0, ridge=1e-3)
+    result = adasketch.solve(K, y, rtol=1e-8)
+    assert "CG" in str(result.plan) and result.iterations < 100 * 2000
+    assert relative_error(K @ result.x, y) <= 1e-8
+
+
+@pytest.mark.parametrize("kernel", REFERENCES)
+def test_entries_in_single_precision_are_as_good_as_they_claim(kernel):
+    X = 30 * data(300)[0][:1] + 3 * data(300)[0]
+    single, error = KernelMatrix(X, kernel)._in_single()
+    rows = single._rows(np.arange(300))
+    assert rows.dtype == np.float32 and error < 1e-5
+    assert abs(rows - REFERENCES[kernel](1.0)(X)).max() < 2 * error
+
+
+@pytest.mark.parametrize(("ridge", "scale"), [(1e-2, 1e-50), (1e-2, 1j), (1e-7, 1)])
+def test_steps_in_single_precision_still_give_x_in_double(ridge, scale):
+    """The last ridge is too small for them."""
+    X, y = data(1500, 8)
+    result = adasketch.solve(KernelMatrix(X, "matern12", 2.0, ridge=ridge), scale * y)
+    exact = np.linalg.solve(Matern(2.0, nu=0.5)(X) + ridge * np.eye(1500), y)
+    assert "AdaptiveBlocks" in str(result.plan) and result.iterations < 40 * 1500 / 200
+    assert relative_error(result.x / scale, exact) < 1e-11
+
+
 def test_a_large_stored_kernel_matrix_is_not_factored():
     X, y = data(5000, 3)
     A = RBF(2.0)(X) + 1e-3 * np.eye(5000)
