@@ -156,6 +156,7 @@ def test_G4_figure() -> None:
             ).history
 
         marks = []
+        run(1, False)  # compile
         for sweeps in 0, passes:
             start = time.perf_counter()
             run(sweeps, False)
