@@ -52,6 +52,8 @@ def _checked(array: Any) -> Any:
         require_memory(8 * sum(array.shape), f"the matrix is {dimensions(array.shape)}")
         if array.format in ("csr", "csc", "bsr"):
             _check_indices(array)
+        if array.dtype.kind in "iu":  # Not by astype, which adds up repeated entries first.
+            array.data = array.data.astype(np.float64)
         array = scipy.sparse.csr_array(array)
     _refuse_non_finite(array)
     return array.astype(np.float64) if array.dtype.kind in "biu" else array

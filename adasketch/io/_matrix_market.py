@@ -28,6 +28,8 @@ _VALUES_PER_ENTRY = {
     "pattern": 0,
 }
 _MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
+# A computed Hermitian matrix, such as BBᴴ, may have an imaginary diagonal at rounding level.
+_DIAGONAL_ROUNDING = 1e-14
 _BANNER_WORDS = (
     ("matrix", "vector"),
     ("coordinate", "array"),
@@ -64,7 +66,7 @@ def read_matrix_market(lines: Iterator[Line]) -> Matrix:
         values = table[:, -1]
     if header.indices:
         return _sparse(header, table[:, : header.indices], values, line_numbers)
-    return _dense(header, values)
+    return _dense(header, values, line_numbers)
 
 
 def _read_header(banner: str, size_line: Line | None) -> _Header:
@@ -119,11 +121,26 @@ def _entries(lines: Iterator[Line], declared: int, line_numbers: "array[int]") -
         )
 
 
-def _dense(header: _Header, values: np.ndarray) -> np.ndarray:
+def _check_diagonal(
+    symmetry: str, on_diagonal: np.ndarray, values: np.ndarray, line_numbers: "array[int]"
+) -> None:
+    """An entry on the diagonal is its own mirror image."""
+    entries = np.flatnonzero(on_diagonal)
+    halves = values[entries] / 2  # So that their difference cannot overflow.
+    wrong = entries[abs(halves - _MIRRORS[symmetry](halves)) > _DIAGONAL_ROUNDING * abs(halves)]
+    if wrong.size:
+        raise FileError(
+            f"line {line_numbers[wrong[0]]}: the diagonal of a {symmetry} matrix must be "
+            f"{'real' if symmetry == 'hermitian' else 'zero'}, but this entry is {values[wrong[0]]}"
+        )
+
+
+def _dense(header: _Header, values: np.ndarray, line_numbers: "array[int]") -> np.ndarray:
     if header.symmetry == "general":
         return values.reshape(header.shape, order="F")
     # The lower triangle by columns is the upper triangle by rows, transposed.
     j, i = np.triu_indices(header.shape[0], k=int(header.symmetry == "skew-symmetric"))
+    _check_diagonal(header.symmetry, i == j, values, line_numbers)
     matrix = np.zeros(header.shape, values.dtype)
     matrix[j, i] = _MIRRORS[header.symmetry](values)
     matrix[i, j] = values
@@ -151,6 +168,7 @@ def _sparse(
     if header.symmetry == "general":
         return matrix
     off = i != j
+    _check_diagonal(header.symmetry, ~off, values, line_numbers)
     mirrored = _MIRRORS[header.symmetry](values[off])
     mirror = scipy.sparse.csr_array((mirrored, (j[off], i[off])), shape=header.shape)
     rows, columns = matrix.astype(bool).multiply(mirror.astype(bool)).nonzero()

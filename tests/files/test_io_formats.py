@@ -67,6 +67,10 @@ def test_the_format_samples(matrix_market):
             expected = [101, 202 + 1j * ("complex" in path.name), 0, 404]
             assert read_vector(path).tolist() == expected, path
             continue
+        if path.stem.endswith(("_complex_hermitian", "_real_skew-symmetric")):
+            with pytest.raises(ValueError, match="line 6: the diagonal"):
+                read_matrix(path)
+            continue
         general = path.with_name(f"{path.stem}_general.mtx")
         if general.exists():
             expected = dense(scipy.io.mmread(general))
@@ -104,6 +108,8 @@ def test_matrix_market_fields_and_symmetries(storage, symmetry, matrix):
         ("matrix coordinate real general\n1 2 0\n", [[0, 0]]),
         ("matrix coordinate real general\n1 1 2\n1 1 2\n1 1 3\n", [[5]]),
         ("MATRIX Array Real General\r% Größe\r\r1 2\r1.5D+02\r% between\r+2 ", [[150, 2]]),
+        ("matrix coordinate real skew-symmetric\n2 2 2\n1 1 0\n2 1 5\n", [[0, -5], [5, 0]]),
+        ("matrix array complex hermitian\n1 1\n2 1e-17\n", [[2 + 1e-17j]]),
         ("vector array integer general\n2\n4\n5\n", [[4], [5]]),
         ("vector coordinate complex general\n2 1\n2 4 5\n", [[0], [4 + 5j]]),
     ],
@@ -137,6 +143,18 @@ def test_matrix_market_by_hand(text, expected, encoding):
         (
             SPARSE_BANNER.replace("general", "symmetric") + "2 2 2\n1 2 5\n2 1 5\n",
             "line 3: this entry is given in both triangles",
+        ),
+        (
+            SPARSE_BANNER.replace("general", "skew-symmetric") + "2 2 2\n2 1 5\n2 2 1e-30\n",
+            "line 4: the diagonal of a skew-symmetric matrix must be zero",
+        ),
+        (
+            "%%MatrixMarket matrix coordinate complex hermitian\n2 2 2\n2 1 5 1\n2 2 3 1\n",
+            "line 4: the diagonal of a hermitian matrix must be real",
+        ),
+        (
+            "%%MatrixMarket matrix array complex hermitian\n2 2\n1 0\n2 1\n3 1\n",
+            "line 5: the diagonal of a hermitian matrix must be real",
         ),
         (ARRAY_BANNER + f"{10**8} {10**8}\n1\n", "line 2 declares .* GB of memory"),
         (SPARSE_BANNER + f"9 9 {10**15}\n1 1 1\n", "line 2 declares .* GB of memory"),
@@ -266,6 +284,20 @@ def test_sparse_npz(layout):
     found = read_matrix("A.npz")
     assert isinstance(found, scipy.sparse.csr_array)
     assert_array_equal(found.toarray(), A)
+
+
+@pytest.mark.parametrize(("dtype", "value"), [("i1", 100), ("u1", 200), ("i8", 2**62)])
+@pytest.mark.parametrize(
+    "places",
+    [
+        {"format": "coo", "row": [0, 0], "col": [0, 0]},
+        {"format": "csr", "indices": [0, 0], "indptr": [0, 2]},
+        {"format": "csc", "indices": [0, 0], "indptr": [0, 2]},
+    ],
+)
+def test_repeated_integers_add_up_without_overflow(places, dtype, value):
+    np.savez("A.npz", shape=[1, 1], data=np.full(2, value, dtype), **places)
+    assert read_matrix("A.npz").toarray().tolist() == [[2 * value]]
 
 
 @pytest.mark.parametrize(
