@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from .arguments import parse
-from .console import notes_shown, say
+from .console import escape_what_cannot_be_printed, notes_shown, say
 
 BAD_INPUT = 2
 # As a shell reports death by SIGINT and by SIGPIPE.
@@ -19,6 +19,7 @@ PIPE_CLOSED = 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return the exit status: 0 converged, 1 not converged, 2 bad input."""
+    escape_what_cannot_be_printed()
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
         command = importlib.import_module(f".{args.command}", __name__)

@@ -1,9 +1,17 @@
-"""Messages, which all go to standard error."""
+"""The console. Messages all go to standard error."""
 
+import io
 import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+
+def escape_what_cannot_be_printed() -> None:
+    """A console's code page, such as cp1252, may lack a symbol or the letters of a name."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def say(message: str) -> None:

@@ -2,6 +2,7 @@
 
 import errno
 import importlib.util
+import io
 import json
 import os
 import subprocess
@@ -297,6 +298,17 @@ def test_compare(run):
     assert rows["SciPy LSQR"][:2] == ["2", "4.80e+01"]
     assert all(float(row[3]) <= 1e-8 and row[4] == "SOLVED" for row in rows.values())
     assert Path("rules.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_console_that_lacks_a_character(run, monkeypatch):
+    np.save("行列.npy", A)
+    out, err = (io.TextIOWrapper(io.BytesIO(), "cp1252") for _ in range(2))
+    monkeypatch.setattr(sys, "stdout", out)
+    monkeypatch.setattr(sys, "stderr", err)
+    assert run("compare 行列.npy --method kaczmarz --rules cyclic").status == 0
+    assert run("solve 行.npy").status == 2
+    assert out.buffer.getvalue().startswith(rb"\u884c\u5217.npy, 3 x 2")
+    assert rb"\u884c.npy: No such file" in err.buffer.getvalue()
 
 
 def test_compare_on_an_inconsistent_system(run):
