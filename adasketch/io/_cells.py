@@ -17,6 +17,11 @@ _BLOCK_LINES = 4096
 
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|<na>|#[a-z/0]+[!?]?|#{3,}|\?", re.I)
+# As programs write them, and spreadsheets in English, German, French, Spanish, Italian and so on.
+_TRUTH_VALUES = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), 1.0),
+    **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0.0),
+}
 # Fortran writes 1.5D+02, and 1.5-102 where the exponent has three digits.
 _FORTRAN_EXPONENT = re.compile(r"[dDqQ]|(?<=\d)(?=[-+]\d{3}$)")
 
@@ -58,18 +63,18 @@ def without_trailing_blanks(cells: list[str]) -> list[str]:
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
-    """Whether the cell is a number with one of these decimal marks."""
-    return any(pattern.fullmatch(cell) for mark in decimals for pattern in _GRAMMARS[mark])
+    """Whether the cell is a number with one of these decimal marks, or True or False."""
+    patterns = (pattern for mark in decimals for pattern in _GRAMMARS[mark])
+    return any(pattern.fullmatch(cell) for pattern in patterns) or is_truth_value(cell)
+
+
+def is_truth_value(cell: str) -> bool:
+    return cell.lower() in _TRUTH_VALUES
 
 
 def is_missing_value(cell: str) -> bool:
     """Whether the cell is what programs write in place of a number: NaN, NA, #DIV/0! and so on."""
     return bool(_MISSING.fullmatch(cell))
-
-
-def is_label(cell: str) -> bool:
-    """Whether the cell is a name or a date, rather than a number gone wrong."""
-    return bool(re.match(r"[^\W\d]|\d+([-/.])\d\d?\1\d+", cell)) and not is_missing_value(cell)
 
 
 def to_numbers(
@@ -122,7 +127,7 @@ def _row(
     cells = split(text, delimiter)
     filled = len(without_trailing_blanks(cells))
     values = [
-        _value(cell, decimal, number, column)
+        to_number(cell, decimal, number, column)
         for column, cell in enumerate(cells[skipped_columns:width], start=skipped_columns + 1)
     ]
     if len(cells) < width or filled > width:
@@ -130,9 +135,9 @@ def _row(
     return values
 
 
-def _value(cell: str, decimal: str | None, line: int, column: int) -> complex:
+def to_number(cell: str, decimal: str | None, line: int, column: int | str) -> complex:
     real, imaginary = _GRAMMARS[decimal or "."]
-    value: complex | None = None
+    value: complex | None = _TRUTH_VALUES.get(cell.lower())
     if decimal or "," not in cell:
         text = cell.translate(_TO_PYTHON[decimal or "."])
         if real.fullmatch(cell):

@@ -2,7 +2,8 @@
 
 import re
 
-from ._cells import WHITESPACE, is_label, is_number, split
+from ._cells import WHITESPACE, is_number, split
+from ._labels import is_label
 from ._report import FileError, excerpt
 from ._source import Line
 

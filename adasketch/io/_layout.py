@@ -7,17 +7,19 @@ from itertools import pairwise
 
 from ._cells import (
     WHITESPACE,
-    is_label,
     is_missing_value,
     is_number,
+    is_truth_value,
     split,
     without_trailing_blanks,
 )
+from ._labels import INDEX_NAME, column_called, is_label, refuse_categories
 from ._report import AmbiguousHeader, FileError, counted, excerpt, note
 from ._source import Line
 
 _SAMPLE_ROWS = 50
-_INDEX_NAME = re.compile(r"unnamed: 0|index|idx|id|i|row|no\.?|nr\.?|#", re.I)
+# Fewer fractions than this, below rising integers, are as likely a small matrix typed by hand.
+_FRACTIONS_BELOW_A_HEADER = 9
 _INTEGER = re.compile(r"[-+]?\d+")
 _BEGINS_AS_NUMBER = re.compile(r"[-+(\[$€£]*[.,]?\d")
 
@@ -53,6 +55,8 @@ def find_table(
 ) -> Table:
     table = Table(lines, delimiter)
     _skip_margin(table)
+    if header is None and _has_a_column_called_true(table):
+        header = True
     table.labelled = _has_row_labels(table) if index is None else index
     preamble = _take_preamble(table)
     widths = Counter(len(table.cells(line)) for line in table.rows[:_SAMPLE_ROWS])
@@ -78,7 +82,8 @@ def find_table(
         index = table.columns > 1 and _first_column_is_index(table, names, vector)
     if index:
         table.skipped_columns += 1
-        note(f"skipped column {table.skipped_columns} as an index or row labels")
+        name = names[0] if len(names) > table.columns else ""
+        note(f"skipped {column_called(table.skipped_columns, name)} as an index or row labels")
     return table
 
 
@@ -89,6 +94,13 @@ def _skip_margin(table: Table) -> None:
         table.skipped_columns += 1
     if table.skipped_columns:
         note(f"skipped {counted(table.skipped_columns, 'empty column')} on the left")
+
+
+def _has_a_column_called_true(table: Table) -> bool:
+    """Whether the first row's only numbers are True or False, with none of those below them."""
+    first, *below = map(table.cells, table.rows[_first_row_with_a_number(table) :][:_SAMPLE_ROWS])
+    only_truth = all(map(is_truth_value, filter(is_number, first)))
+    return only_truth and bool(below) and not any(is_truth_value(c) for row in below for c in row)
 
 
 def _has_row_labels(table: Table) -> bool:
@@ -140,7 +152,7 @@ def _first_row_is_header(table: Table, expected: bool) -> bool:
     fractional = not any(map(_INTEGER.fullmatch, below))
     if not _are_column_numbers(cells, 0):
         rising = len(cells) > 2 and all(float(a) < float(b) for a, b in pairwise(cells))
-        if not (rising and fractional and len(below) >= 12):
+        if not (rising and fractional and len(below) >= _FRACTIONS_BELOW_A_HEADER):
             return False
         if expected:
             return True
@@ -231,7 +243,10 @@ def _first_column_is_index(table: Table, names: list[str], vector: bool) -> bool
     if corner == "":
         return True
     if table.labelled:
-        if all(is_label(table.first_cell(line)) for line in table.rows) and (names or count > 1):
+        labels = [table.first_cell(line) for line in table.rows]
+        if all(map(is_label, labels)) and (names or count > 1):
+            column = column_called(table.skipped_columns + 1, corner or "")
+            refuse_categories(labels, column, ("index", True))
             return True
         raise FileError(
             f"line {number}, column {table.skipped_columns + 1}: "
@@ -241,7 +256,7 @@ def _first_column_is_index(table: Table, names: list[str], vector: bool) -> bool
     from_zero = table.counts_from(0)
     if not from_zero and not table.counts_from(1):
         return corner == "Unnamed: 0"
-    if corner and _INDEX_NAME.fullmatch(corner):
+    if corner and INDEX_NAME.fullmatch(corner):
         return True
     if vector and table.columns == 2 and count > (1 if names else 2):
         return True

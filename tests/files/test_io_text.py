@@ -105,6 +105,14 @@ def test_vector_forms(saved, text):
         ("1,05\n2,50\n", [[1.05], [2.5]]),
         ("1,234;2\n", [[1.234, 2]]),
         ("7", [[7]]),
+        ("True,1.5\nFalse,2\n", [[1, 1.5], [0, 2]]),
+        ("smoker;x;old\nTRUE;1,5;false\nFALSE;2;true\n", [[1, 1.5, 0], [0, 2, 1]]),
+        ("name x y\nAda 2 WAHR\nBo 3 FALSCH\n", [[2, 1], [3, 0]]),
+        ("True\nFalse\n", [[1], [0]]),
+        ("true\n1.5\n2\n", [[1.5], [2]]),
+        ("true,predicted\n1.5,2\n3,4\n", [[1.5, 2], [3, 4]]),
+        ("2024-01-31,1\n2024-01-31,2\n", [[1], [2]]),
+        ("31-Jan-24,1\n1 March 2024,2\n10:30,3\n", [[1], [2], [3]]),
         ("1+2i, 3\n(1.5e+00-2j), -4j\n", [[1 + 2j, 3], [1.5 - 2j, -4j]]),
     ],
 )
@@ -175,6 +183,11 @@ def test_what_was_skipped_is_logged(saved, caplog):
     ]
 
 
+def test_labels_with_a_repeat_are_skipped_by_name(saved, caplog):
+    assert read_matrix(saved("town,x\nUlm,1\nRom,2\nUlm,3\nPau,5\n")).sum() == 11
+    assert "skipped column 1 ('town') as an index or row labels" in caplog.text
+
+
 def test_a_gap_in_a_column_is_logged(saved, caplog):
     assert read_vector(saved("1\n\n3\n")).tolist() == [1, 3]
     assert "skipped 1 line with no value" in caplog.text
@@ -192,6 +205,8 @@ def test_a_clean_file_logs_nothing(saved, caplog):
         (read_matrix, "0,1\n.5,.5\n", "header", {True: [[0.5, 0.5]], False: [[0, 1], [0.5, 0.5]]}),
         (read_vector, "0\n1.5\n2.5\n", "header", {True: [1.5, 2.5], False: [0, 1.5, 2.5]}),
         (read_matrix, "1,2,4\n" + ".5,.5,.5\n" * 4, "header", {True: [[0.5] * 3] * 4}),
+        (read_matrix, "400,410,420\n" + ".5,.5,.5\n" * 3, "header", {True: [[0.5] * 3] * 3}),
+        (read_matrix, "M,1\nF,2\nF,3\nM,5\n", "index", {True: [[1], [2], [3], [5]]}),
         (read_matrix, "1,2;3,4\n", "decimal", {",": [[1.2, 3.4]]}),
         (read_matrix, "1,2;\n3,4;\n", "decimal", {",": [[1.2], [3.4]]}),
         (read_matrix, "1,5, 2,5\n", "delimiter", {",": [[1, 5, 2, 5]]}),
@@ -248,6 +263,7 @@ def test_options_reach_what_is_never_guessed(saved):
         ("x,y\nl,2\n3,4\n", "line 2, column 1: 'l' is not a number$"),
         ("1.5.2\n3\n", "line 1, column 1: '1.5.2' is not a number"),
         ("about 1.5\n3\n", "line 1, column 1: 'about' is not a number"),
+        ("sex,x\nM,1\nF,2\nF,3\nM,5\n", r"column 1 \('sex'\) holds categories"),
         ("5%,1\n7%,2\n", "line 1, column 1: '5%' is not a number"),
         ("NaN\n3\n", "line 1, column 1: 'NaN' is not a finite number"),
         ("1,2\n#DIV/0!,4\n", "line 2, column 1: '#DIV/0!' is not a finite number"),
