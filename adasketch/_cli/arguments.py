@@ -1,6 +1,7 @@
 """The commands, their flags and their help."""
 
 import argparse
+import csv
 import math
 import re
 from collections.abc import Sequence
@@ -12,11 +13,15 @@ PAPER_RULES = ("uniform", "norm", "proportional", "capped", "max_distance")
 READER_OPTIONS = ("variable", "delimiter", "decimal", "header", "index", "skip_lines")
 MARK_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space", ".": "point"}
 
+STANDARD_INPUT = "-"
+_NAME_FLAGS = ("--target", "--columns", "--weights")
+
 _FILES = """\
 files:
-  Matrix Market (.mtx), NumPy (.npy, .npz), SciPy sparse (.npz), MATLAB (.mat) or delimited
-  text (.csv, .txt), plain or compressed. With no b, the b in A's file is used if there is
-  one; otherwise a consistent b is made up.
+  Matrix Market (.mtx), NumPy (.npy, .npz), SciPy sparse (.npz), MATLAB (.mat), Excel (.xlsx),
+  SuiteSparse (.tar.gz), Harwell-Boeing, libsvm or delimited text (.csv, .txt), plain or
+  compressed; - is standard input. With no b, the b in A's file is used if there is one;
+  otherwise a consistent b is made up.
 
 exit status:
   0 converged, 1 not converged, 2 bad input
@@ -24,6 +29,7 @@ exit status:
 _EXAMPLES = {
     "solve": [
         "solve A.mtx b.csv -o x.npy",
+        "solve houses.csv --target price --columns area,age --intercept",
         "solve problem.mat --json",
         "solve A.csv b.csv --method kaczmarz --rule max_distance --rtol 1e-6",
     ],
@@ -68,7 +74,24 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"expected a command, found {argv[0]!r}")
     # Intermixed, so that flags may stand between A and b.
     namespace = argparse.Namespace(command=argv[0])
-    return commands.choices[argv[0]].parse_intermixed_args(_join_negatives(argv[1:]), namespace)
+    command = commands.choices[argv[0]]
+    args = command.parse_intermixed_args(_join_negatives(argv[1:]), namespace)
+    if conflict := _conflict(vars(args)):
+        command.error(conflict)
+    return args
+
+
+def _conflict(given: dict[str, Any]) -> str | None:
+    if [given.get(name) for name in ("A", "b", "x0")].count(STANDARD_INPUT) > 1:
+        return "only one file can come from standard input"
+    if given["command"] != "solve":
+        return None
+    if given["target"] is None:
+        flags = ("columns", "intercept", "weights", "encoding")
+        return next((f"--{f} needs --target" for f in flags if given[f] is not None), None)
+    if any(value is not None for name, value in given.items() if name.split("_")[0] == "b"):
+        return "--target takes b from the table, so there can be no other b"
+    return None
 
 
 def _examples(examples: list[str]) -> str:
@@ -76,10 +99,12 @@ def _examples(examples: list[str]) -> str:
 
 
 def _join_negatives(argv: Sequence[str]) -> list[str]:
-    """--lower -inf as --lower=-inf, since argparse takes -inf and -1e-3 for flags."""
+    """--lower -inf as --lower=-inf, since argparse takes -inf, -1e-3 and the name -x for flags."""
     words: list[str] = []
     for word in argv:
-        if words and re.fullmatch(r"--[a-z-]+", words[-1]) and re.match(r"-(\.?\d|inf$)", word):
+        flag = words[-1] if words else ""
+        value = r"-[^-]" if flag in _NAME_FLAGS else r"-(\.?\d|inf$)"
+        if re.fullmatch(r"--[a-z-]+", flag) and re.match(value, word):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -87,10 +112,17 @@ def _join_negatives(argv: Sequence[str]) -> list[str]:
 
 
 def _add_solve(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s A [b] [-o FILE] [--json] [options]"
+    parser.usage = "%(prog)s A [b | --target NAME] [-o FILE] [--json] [options]"
     add = parser.add_argument
     add("-o", "--output", metavar="FILE", help="write x to a .npy, .mtx or .csv file")
     add("--json", action="store_true", help="print x and the outcome as one JSON object")
+
+    add = parser.add_argument_group("fitting a table with named columns").add_argument
+    add("--target", metavar="NAME", help="fit this column to the others")
+    add("--columns", type=_names, action="extend", metavar="A,B", help="to these columns only")
+    add("--intercept", action="store_true", default=None, help="add a constant term")
+    add("--weights", metavar="NAME", help="weight each squared residual by this column")
+    add("--encoding", type=_encoding, help="such as cp1251, where the names come out wrong")
 
     add = _add_solver_group(parser).add_argument
     add("--rule", default="auto", help=f"how to pick each step: {_RULES} (default: auto)")
@@ -162,13 +194,13 @@ def _add_solver_group(parser: argparse.ArgumentParser) -> Any:
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("A", help="the matrix's file")
-    parser.add_argument("b", nargs="?", help="the right-hand side's file: one row or one column")
+    parser.add_argument("b", nargs="?", help="the right-hand side's file")
     group = parser.add_argument_group(
         "reading A, where a message asks (for b: --b-variable, --b-header and so on)"
     )
     switch = {"action": argparse.BooleanOptionalAction}
     flags: dict[str, tuple[str, dict[str, Any]]] = {
-        "variable": ("which array of a .mat or .npz file", {"metavar": "NAME"}),
+        "variable": ("which array, sheet or archived file", {"metavar": "NAME"}),
         "delimiter": ("comma, semicolon, tab, space or a character", {"type": _mark}),
         "decimal": ("point or comma", {"type": _mark}),
         "header": ("whether the first row names the columns", switch),
@@ -183,6 +215,22 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
 def _mark(text: str) -> str:
     marks = {name: mark for mark, name in MARK_NAMES.items()} | {r"\t": "\t"}
     return marks.get(text, text)
+
+
+def _names(text: str) -> list[str]:
+    """With commas between; a name that has a comma stands in double quotes."""
+    cells = next(csv.reader([" ".join(text.split())], skipinitialspace=True))
+    if not any(cells):
+        raise argparse.ArgumentTypeError(f"expected names with commas between, found {text!r}")
+    return [cell for cell in cells if cell]
+
+
+def _encoding(text: str) -> str:
+    try:
+        "".encode(text)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no known text encoding") from None
+    return text
 
 
 def _whole(text: str, least: int = 0) -> int:

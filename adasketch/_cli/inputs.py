@@ -2,88 +2,92 @@
 
 import argparse
 import shlex
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ..io import read_matrix, read_vector
-from ..io._read import read_own_vector
-from ..io._report import AmbiguousHeader, FileError, counted, logger
-from .arguments import MARK_NAMES, READER_OPTIONS
+from ..io import read_matrix
+from ..io._read import read_b, read_own_b
+from ..io._regression import numeric_names
+from ..io._report import AmbiguousHeader, counted
 from .console import say
+from .files import File, located, notes_withheld, reader_options
 
 _BLOCK_BYTES = 1 << 26
 
 
-@dataclass
-class _File:
-    """A file with the options to read it, and the prefix of the flags that set them, if any do."""
-
-    read: Callable[..., Any]
-    path: str
-    options: dict[str, Any]
-    flag_prefix: str | None
-
-    def load(self, **settled: Any) -> Any:
-        try:
-            return self.read(self.path, **self.options, **settled)
-        except FileError as error:
-            if self.flag_prefix is None:
-                error.remedies = ()
-            raise type(error)(error.explain(self._flag)) from None
-
-    def _flag(self, option: str, value: object) -> str:
-        name = f"{self.flag_prefix}{option}"
-        if isinstance(value, bool):
-            return f"--{name}" if value else f"--no-{name}"
-        return f"--{name} {MARK_NAMES.get(str(value)) or shlex.quote(str(value))}"
+@dataclass(frozen=True)
+class Problem:
+    A: Any
+    b: np.ndarray
+    names: list[str] | None = None  # Of the unknowns.
+    caveat: str | None = None  # What whoever reads x must be told.
 
 
 def read_system(args: argparse.Namespace) -> tuple[Any, np.ndarray]:
-    matrix = _File(read_matrix, args.A, _reader_options(args, ""), "")
-    vector = _File(read_vector, args.b or args.A, _reader_options(args, "b_"), "b-")
+    """A, and a single right-hand side."""
+    problem = read_problem(args)
+    if problem.b.ndim > 1:
+        raise ValueError(f"b has {problem.b.shape[1]} columns, but {args.command} takes only one")
+    return problem.A, problem.b
+
+
+def read_problem(args: argparse.Namespace) -> Problem:
+    matrix = File(read_matrix, located(args.A), reader_options(args, ""), "")
+    b_path = located(args.b) if args.b else matrix.path
+    vector = File(read_b, b_path, reader_options(args, "b_"), "b-")
     if args.b is not None or args.b_variable is not None:
         A, b = _read_pair(matrix, vector)
     else:
-        A, b = matrix.load(), read_own_vector(args.A)
+        A, b = matrix.load(), read_own_b(matrix.path, args.delimiter)
         if b is None:
             say(f"no b given: made a consistent b = Az, with z Gaussian from seed {args.seed}")
-            return A, _consistent_vector(A, args.seed)
-        say(f"{args.A}: using the b stored in this file")
+            return Problem(A, _consistent_vector(A, args.seed), caveat=_no_fit(matrix, args))
+        say(f"{matrix.name}: using the b stored in this file")
     if len(b) != A.shape[0]:
         raise ValueError(
-            f"sizes do not match: A in {args.A} is {A.shape[0]} x {A.shape[1]}, "
-            f"but b in {vector.path} has {counted(len(b), 'value')}"
+            f"sizes do not match: A in {matrix.name} is {A.shape[0]} x {A.shape[1]}, "
+            f"but b in {vector.name} has {_length(b)}"
         )
-    return A, b
+    return Problem(A, b)
 
 
 def read_start(path: str, size: int) -> np.ndarray:
-    file = _File(read_vector, path, {}, None)
+    file = File(read_b, located(path), {}, None)
     try:
         x0 = file.load()
     except AmbiguousHeader:
-        with _notes_withheld():
+        with notes_withheld():
             header = len(file.load(header=False)) > size
         x0 = file.load(header=header)
     if len(x0) != size:
         raise ValueError(
             f"sizes do not match: A has {counted(size, 'column')}, "
-            f"but x0 in {path} has {counted(len(x0), 'value')}"
+            f"but x0 in {file.name} has {_length(x0)}"
         )
     return x0
 
 
-def _reader_options(args: argparse.Namespace, prefix: str) -> dict[str, Any]:
-    options = {name: getattr(args, prefix + name) for name in READER_OPTIONS}
-    return {name: value for name, value in options.items() if value is not None}
+def _length(array: np.ndarray) -> str:
+    return counted(len(array), "value" if array.ndim == 1 else "row")
 
 
-def _read_pair(*files: _File) -> list[Any]:
+def _no_fit(matrix: File, args: argparse.Namespace) -> str | None:
+    """Whoever brings a table with named columns most likely wants one fitted to the others."""
+    with notes_withheld():
+        names = numeric_names(matrix.path, **matrix.options)
+    if len(names) < 2:
+        return None
+    flags = [matrix.flag(*option) for option in [*matrix.options.items(), ("target", names[-1])]]
+    return (
+        "b was made up, so x is random and is no fit to this table. To fit its last column, run: "
+        f"adasketch solve {shlex.quote(args.A)} {' '.join(flags)}"
+    )
+
+
+def _read_pair(*files: File) -> list[Any]:
     """Read A and b. A first row that may be a header is settled if one reading fits both sizes."""
     arrays: dict[int, Any] = {}
     doubts: list[AmbiguousHeader] = []
@@ -94,7 +98,7 @@ def _read_pair(*files: _File) -> list[Any]:
             lengths.append({None: arrays[i].shape[0]})
         except AmbiguousHeader as doubt:
             doubts.append(doubt)
-            with _notes_withheld():
+            with notes_withheld():
                 lengths.append({each: len(file.load(header=each)) for each in (False, True)})
     fitting = [(a, b) for a, b in product(*lengths) if lengths[0][a] == lengths[1][b]]
     if doubts and len(fitting) != 1:
@@ -103,16 +107,6 @@ def _read_pair(*files: _File) -> list[Any]:
         arrays[i] if i in arrays else file.load(header=fitting[0][i])
         for i, file in enumerate(files)
     ]
-
-
-@contextmanager
-def _notes_withheld() -> Iterator[None]:
-    """For a trial reading, whose notes may not hold."""
-    disabled, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = disabled
 
 
 def _consistent_vector(A: Any, seed: int) -> np.ndarray:

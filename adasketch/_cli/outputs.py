@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -11,14 +11,17 @@ from typing import IO
 import numpy as np
 import scipy.io
 
+from .arguments import STANDARD_INPUT
+
 VECTOR_SUFFIXES = (".npy", ".mtx", ".csv", ".txt")
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def check_output(path: str, suffixes: Collection[str], inputs: Iterable[str | None]) -> None:
     """Refuse a path now, rather than after a long solve."""
     target = Path(os.path.realpath(path))
     if target.exists():
-        if any(name and os.path.exists(name) and target.samefile(name) for name in inputs):
+        if any(name and _is_same_file(target, name) for name in inputs):
             raise ValueError(f"{path}: this is an input, and is never written over")
         if not target.is_file() or not os.access(target, os.W_OK):
             raise ValueError(f"{path}: this is not a file that can be replaced")
@@ -28,6 +31,13 @@ def check_output(path: str, suffixes: Collection[str], inputs: Iterable[str | No
         raise ValueError(f"{path}: the folder does not exist")
     if not os.access(target.parent, os.W_OK):
         raise ValueError(f"{path}: the folder cannot be written to")
+
+
+def _is_same_file(target: Path, name: str) -> bool:
+    try:
+        return os.path.samestat(target.stat(), os.stat(0 if name == STANDARD_INPUT else name))
+    except OSError:
+        return False
 
 
 def suffix_of(path: str) -> str:
@@ -53,18 +63,33 @@ def written_whole(path: str) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def write_vector(path: str, x: np.ndarray) -> None:
+def write_vector(path: str, x: np.ndarray, names: Sequence[str] | None = None) -> None:
+    """Only a text file has room for the names."""
     with written_whole(path) as file:
         if suffix_of(path) == ".npy":
             np.save(file, x, allow_pickle=False)
         elif suffix_of(path) == ".mtx":
-            scipy.io.mmwrite(file, x[:, np.newaxis], symmetry="general")
-        else:
+            scipy.io.mmwrite(file, x.reshape(len(x), -1), symmetry="general")
+        elif names is None:
             file.writelines(line.encode() for line in as_lines(x))
+        else:
+            rows = (f"{_text_cell(n)},{line}" for n, line in zip(names, as_lines(x), strict=True))
+            text = "".join(["name,coefficient\n", *rows])
+            # Without a byte-order mark, Excel takes UTF-8 for its own code page.
+            file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def as_lines(x: np.ndarray) -> Iterator[str]:
-    """One entry a line, with the digits that give it back exactly."""
-    if np.iscomplexobj(x):
-        return (f"{value.real}{value.imag:+}j\n" for value in x.tolist())
-    return (f"{value}\n" for value in x.tolist())
+def _text_cell(name: str) -> str:
+    """In quotes, whatever the reader's delimiter; an apostrophe keeps it from being a formula."""
+    apostrophe = "'" if name.startswith(_FORMULA_STARTS) else ""
+    return '"' + apostrophe + name.replace('"', '""') + '"'
+
+
+def as_lines(x: np.ndarray, names: Sequence[str] | None = None) -> Iterator[str]:
+    """One row a line, after its name, with the digits that give it back exactly."""
+    spell = "{0.real}{0.imag:+}j".format if np.iscomplexobj(x) else str
+    lines = (",".join(map(spell, row)) + "\n" for row in x.reshape(len(x), -1).tolist())
+    if names is None:
+        return lines
+    width = max(map(len, names))
+    return (f"{name:<{width}}  {line}" for name, line in zip(names, lines, strict=True))

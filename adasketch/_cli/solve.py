@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .console import say
-from .inputs import read_start, read_system
+from .fitting import read_fit
+from .inputs import Problem, read_problem, read_start
 from .outputs import VECTOR_SUFFIXES, as_lines, check_output, write_vector
 
 if TYPE_CHECKING:
@@ -22,23 +23,29 @@ _PASSED_ON = ("rtol", "atol", "maxiter", "accelerate", "relaxation", "damp", "me
 def run(args: argparse.Namespace) -> int:
     if args.output is not None:
         check_output(args.output, VECTOR_SUFFIXES, [args.A, args.b, args.x0])
-    A, b = read_system(args)
-    x0 = None if args.x0 is None else read_start(args.x0, A.shape[1])
-    result = _solve(A, b, x0, args)
+    problem = read_problem(args) if args.target is None else read_fit(args)
+    x0 = None if args.x0 is None else read_start(args.x0, problem.A.shape[1])
+    result = _solve(problem, x0, args)
 
     say(result.message)
-    say(f"steps: {result.iterations}; residual norm: {result.residual_norm:.3g}; {result.plan}")
+    steps = ", ".join(map(str, np.ravel(result.iterations)))
+    norms = ", ".join(f"{norm:.3g}" for norm in np.ravel(result.residual_norm))
+    say(f"steps: {steps}; residual norm: {norms}; {result.plan}")
+    if problem.caveat:
+        say(problem.caveat)
     if args.output is not None:
-        write_vector(args.output, result.x)
+        write_vector(args.output, result.x, problem.names)
         say(f"wrote x to {args.output}")
     if args.json:
-        print(json.dumps(_as_json(result), allow_nan=False))
+        print(json.dumps(_as_json(result, problem), allow_nan=False))
     elif args.output is None:
-        sys.stdout.writelines(as_lines(result.x))
+        if problem.caveat:
+            print(f"# {problem.caveat}")
+        sys.stdout.writelines(as_lines(result.x, problem.names))
     return 0 if result.converged else 1
 
 
-def _solve(A: Any, b: np.ndarray, x0: np.ndarray | None, args: argparse.Namespace) -> "Result":
+def _solve(problem: Problem, x0: np.ndarray | None, args: argparse.Namespace) -> "Result":
     from . import solving  # Here, so that a bad file is reported without waiting for Numba.
 
     options = {name: getattr(args, name) for name in _PASSED_ON}
@@ -52,19 +59,25 @@ def _solve(A: Any, b: np.ndarray, x0: np.ndarray | None, args: argparse.Namespac
     if sys.stderr is not None and sys.stderr.isatty() and importlib.util.find_spec("tqdm"):
         options["progress"] = True
     with solving.compilations_announced():
-        return solving.solve_quietly(A, b, x0=x0, rng=args.seed, **options)
+        return solving.solve_quietly(
+            problem.A, problem.b, problem.names, x0=x0, rng=args.seed, **options
+        )
 
 
-def _as_json(result: "Result") -> dict[str, Any]:
+def _as_json(result: "Result", problem: Problem) -> dict[str, Any]:
+    from .. import Status
+
     x = result.x
+    statuses = [Status(status).name for status in np.ravel(result.status)]
+    extras = {"names": problem.names, "warning": problem.caveat}
     return {
-        "x": _strict(np.column_stack([x.real, x.imag]) if np.iscomplexobj(x) else x),
+        "x": _strict(np.stack([x.real, x.imag], axis=-1) if np.iscomplexobj(x) else x),
         "converged": bool(result.converged),
-        "status": result.status.name,
+        "status": statuses if x.ndim > 1 else statuses[0],
         "message": result.message,
-        "iterations": int(result.iterations),
+        "iterations": np.asarray(result.iterations).tolist(),
         "residual_norm": _strict(np.asarray(result.residual_norm)),
-    }
+    } | {key: value for key, value in extras.items() if value}
 
 
 def _strict(values: np.ndarray) -> Any:

@@ -1,5 +1,6 @@
 """Call the solver on behalf of a command."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,7 +52,9 @@ def _as_name(text: str) -> str:
     return text.lower().replace("-", "_")
 
 
-def solve_quietly(A: Any, b: Any, **options: Any) -> "adasketch.Result":
+def solve_quietly(
+    A: Any, b: Any, names: list[str] | None = None, **options: Any
+) -> "adasketch.Result":
     """Solve with the options that are set. The commands report a failure in their own way."""
     options = {name: value for name, value in options.items() if value is not None}
     with warnings.catch_warnings(record=True) as caught:
@@ -59,7 +62,10 @@ def solve_quietly(A: Any, b: Any, **options: Any) -> "adasketch.Result":
         warnings.simplefilter("ignore", adasketch.ConvergenceWarning)
         result = adasketch.solve(A, b, **options)
     for warning in caught:
-        say(f"warning: {warning.message}")
+        text = str(warning.message)
+        if names:
+            text = re.sub(r"column (\d+) of A", lambda m: f"column {names[int(m[1])]!r}", text)
+        say(f"warning: {text}")
     return result
 
 

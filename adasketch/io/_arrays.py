@@ -42,6 +42,15 @@ def as_vector(array: Any) -> np.ndarray:
     return (array.toarray() if scipy.sparse.issparse(array) else array).reshape(-1)
 
 
+def as_columns(array: Any) -> np.ndarray:
+    """A vector, or several as the columns of a dense matrix."""
+    if array.ndim != 2 or is_vector(array.shape):
+        return as_vector(array)
+    require_memory(8 * array.shape[0] * array.shape[1], f"b is {dimensions(array.shape)}")
+    array = _checked(array)
+    return array.toarray() if scipy.sparse.issparse(array) else array
+
+
 def _checked(array: Any) -> Any:
     """A 2-D array in floating point, a sparse one as CSR, once it is known to be sound."""
     if not is_numeric(array):

@@ -3,7 +3,7 @@
 import cmath
 import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -15,6 +15,9 @@ from ._source import Line
 WHITESPACE = " "  # As a delimiter: any run of spaces and tabs.
 _BLOCK_LINES = 4096
 
+_TYPOGRAPHY = str.maketrans("−–‑“”\xa0\u2009\u202f", '---""   ', "\u200b\u200e\u200f\ufeff")
+_TYPOGRAPHY |= {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # Full-width forms of ASCII.
+_THOUSANDS_SPACE = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([\xa0\u2009\u202f]\d{3})+(?!\d)")
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|<na>|#[a-z/0]+[!?]?|#{3,}|\?", re.I)
 # As programs write them, and spreadsheets in English, German, French, Spanish, Italian and so on.
@@ -41,6 +44,14 @@ _TO_PYTHON = {
     ".": str.maketrans("i", "j", ", '’"),
     ",": str.maketrans("i,", "j.", ". '’"),
 }
+
+
+def plain_characters(text: str) -> str:
+    """With ASCII for typographic signs and spaces."""
+    if text.isascii():
+        return text
+    text = _THOUSANDS_SPACE.sub(lambda match: "".join(match[0].split()), text)
+    return text.translate(_TYPOGRAPHY)
 
 
 def split(text: str, delimiter: str) -> list[str]:
@@ -95,6 +106,17 @@ def to_numbers(
     return np.concatenate(blocks)
 
 
+def to_column(cells: list[str], decimal: str, lines: Sequence[int], column: str) -> np.ndarray:
+    """One column's cells, from these lines, as finite numbers."""
+    if not re.search(rf"[^-+\deE{decimal}]", "".join(cells)):
+        with suppress(ValueError):
+            values = np.array([float(cell.replace(",", ".")) for cell in cells])
+            if np.isfinite(values).all():
+                return values
+    placed = zip(cells, lines, strict=True)
+    return np.array([_value(cell, decimal, line, column) for cell, line in placed])
+
+
 def _plain_block(
     block: list[Line], width: int, delimiter: str, decimal: str | None, skipped_columns: int
 ) -> np.ndarray | None:
@@ -127,7 +149,7 @@ def _row(
     cells = split(text, delimiter)
     filled = len(without_trailing_blanks(cells))
     values = [
-        to_number(cell, decimal, number, column)
+        _value(cell, decimal, number, column)
         for column, cell in enumerate(cells[skipped_columns:width], start=skipped_columns + 1)
     ]
     if len(cells) < width or filled > width:
@@ -135,7 +157,7 @@ def _row(
     return values
 
 
-def to_number(cell: str, decimal: str | None, line: int, column: int | str) -> complex:
+def _value(cell: str, decimal: str | None, line: int, column: int | str) -> complex:
     real, imaginary = _GRAMMARS[decimal or "."]
     value: complex | None = _TRUTH_VALUES.get(cell.lower())
     if decimal or "," not in cell:

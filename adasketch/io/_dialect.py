@@ -1,6 +1,7 @@
 """Find a text file's delimiter and decimal mark."""
 
 import re
+from collections.abc import Iterable
 
 from ._cells import WHITESPACE, is_number, split
 from ._labels import is_label
@@ -8,7 +9,7 @@ from ._report import FileError, excerpt
 from ._source import Line
 
 # In order of precedence: a comma or a space may be part of a number, and the others cannot.
-_DELIMITERS = (";", "\t", "|", ",", WHITESPACE)
+DELIMITERS = (";", "\t", "|", ",", WHITESPACE)
 _SAMPLE_LINES = 30
 _SAMPLE_CHARACTERS = 1000
 
@@ -23,7 +24,7 @@ def find_delimiter(lines: list[Line], decimal: str | None, vector: bool) -> str:
     sample = [text for _, text in lines[:_SAMPLE_LINES] + lines[_SAMPLE_LINES:][-_SAMPLE_LINES:]]
     candidates = [
         delimiter
-        for delimiter in _DELIMITERS
+        for delimiter in DELIMITERS
         if delimiter != decimal or any('",' in text or ',"' in text for text in sample[-2:])
     ]
     scores = {each: sum(_splits_well(text, each) for text in sample) for each in candidates}
@@ -110,7 +111,6 @@ def _two_readings(line: Line, other: str) -> FileError:
 
 
 def find_decimal(rows: list[Line], delimiter: str, skipped_columns: int, vector: bool) -> str:
-    """The mark of the first cell that is a number with only one of the two."""
     if delimiter != ";" and not any(('"' if delimiter == "," else ",") in text for _, text in rows):
         return "."
     if delimiter == ";" and not vector and _is_matlab_literal(rows):
@@ -119,15 +119,20 @@ def find_decimal(rows: list[Line], delimiter: str, skipped_columns: int, vector:
             "that end rows as in MATLAB, which is not read",
             ("decimal", ","),
         )
+    cells = ((n, cell) for n, text in rows for cell in split(text, delimiter)[skipped_columns:])
+    return decimal_of(cells, delimiter)
+
+
+def decimal_of(cells: Iterable[Line], delimiter: str) -> str:
+    """The mark of the first cell that is a number with only one of the two."""
     undecided: Line | None = None
-    for number, text in rows:
-        for cell in split(text, delimiter)[skipped_columns:]:
-            if "," in cell or "." in cell:
-                marks = [mark for mark in ".," if is_number(cell, mark)]
-                if len(marks) == 1:
-                    return marks[0]
-                if marks and (undecided is None or ("," in cell and "," not in undecided[1])):
-                    undecided = number, cell
+    for number, cell in cells:
+        if "," in cell or "." in cell:
+            marks = [mark for mark in ".," if is_number(cell, mark)]
+            if len(marks) == 1:
+                return marks[0]
+            if marks and (undecided is None or ("," in cell and "," not in undecided[1])):
+                undecided = number, cell
     if undecided is None:
         return "."
     number, cell = undecided

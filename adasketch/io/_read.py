@@ -1,27 +1,27 @@
-"""Tell a file's format from its first bytes, and pass it to that format's reader."""
+"""Pass a file to the reader of its format."""
 
 import os
-import re
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ._arrays import Matrix, as_matrix, as_vector
+from ._arrays import Matrix, as_columns, as_matrix, as_vector
+from ._excel import SHEET_DELIMITER, sheet_lines
+from ._formats import Format, identify
+from ._harwell_boeing import read_harwell_boeing
+from ._libsvm import read_libsvm
 from ._matlab import read_mat
-from ._matrix_market import BANNER, read_matrix_market
+from ._matrix_market import read_matrix_market
 from ._numpy import read_npy, read_npz
 from ._report import FileError, reporting_on
 from ._source import Source, open_source
+from ._tar import open_member
 from ._text import TextOptions, read_text
 from ._variables import NoOwnVector, Role
 
-_FOREIGN_FORMATS = {
-    rb"\x80[\x02-\x05]": "this is a pickle, which is never loaded; save it with numpy.save",
-    rb"\x89HDF": "this is HDF5, which is not read; save it as .npy or .mtx",
-    rb"\xd0\xcf\x11\xe0": "this is a spreadsheet; save it as CSV",
-    rb"# Created by Octave": "this is Octave's own text format; save it with -v7",
-    rb"(?s).{257}ustar": "this is a tar archive; unpack it first",
-}
+_READERS_OF_NAMED_ARRAYS = {Format.NPZ: read_npz, Format.MAT: read_mat, Format.LIBSVM: read_libsvm}
 
 
 def read_matrix(
@@ -34,8 +34,9 @@ def read_matrix(
     index: bool | None = None,
     skip_lines: int = 0,
 ) -> Matrix:
-    """Read a matrix from a Matrix Market, .npy, .npz, .mat or delimited text file.
+    """Read a matrix from a Matrix Market, .npy, .npz, .mat, .xlsx or delimited text file.
 
+    A SuiteSparse .tar.gz, a libsvm file and the Harwell-Boeing files that SciPy reads will do too.
     The format is told from the contents, which may be compressed with gzip, bzip2 or xz. No option
     is needed unless an error asks for it. Whatever is skipped, such as a header, is logged as a
     warning to the logger ``adasketch.io``. Nothing is ever unpickled.
@@ -46,6 +47,7 @@ def read_matrix(
         The file.
     variable : str, optional
         Which array of a .mat or .npz file. By default ``A`` or ``Problem.A``, or the only matrix.
+        Also which sheet of a workbook, or which file of a tar archive.
     delimiter : str, optional
         The character between the cells of a text file; " " stands for any white space.
     decimal : {".", ","}, optional
@@ -81,7 +83,7 @@ def read_matrix(
            [1., 3.]])
     """
     options = TextOptions(delimiter, decimal, header, index, skip_lines)
-    return _read(path, "matrix", variable, options)
+    return _read(path, "matrix", variable, options, as_matrix)
 
 
 def read_vector(
@@ -100,50 +102,53 @@ def read_vector(
     ``b`` or ``Problem.b``, or the only vector.
     """
     options = TextOptions(delimiter, decimal, header, index, skip_lines)
-    return _read(path, "vector", variable, options)
+    return _read(path, "vector", variable, options, as_vector)
 
 
-def read_own_vector(path: str) -> np.ndarray | None:
-    """The b that a .mat or .npz file holds beside its matrix, if it does."""
-    if not os.path.isfile(path):  # A pipe cannot be read a second time.
-        return None
+def read_b(path: str | os.PathLike[str], *, variable: str | None = None, **text: Any) -> np.ndarray:
+    """As `read_vector`, but several columns are several right-hand sides."""
+    return _read(path, "vector", variable, TextOptions(**text), as_columns)
+
+
+def read_own_b(path: str | os.PathLike[str], delimiter: str | None) -> np.ndarray | None:
+    """The b that a file holds beside its matrix, if it does."""
     try:
-        return _read(path, "own b", None, TextOptions())
+        return _read(path, "own b", None, TextOptions(delimiter), as_columns)
     except NoOwnVector:
         return None
 
 
-def _read(path: str | os.PathLike[str], role: Role, variable: str | None, text: TextOptions) -> Any:
-    name = os.fsdecode(path)
-    with reporting_on(name), open_source(name) as source:
-        array = _read_format(source, name, role, variable, text)
-        return as_matrix(array) if role == "matrix" else as_vector(array)
-
-
-def _read_format(
-    source: Source, name: str, role: Role, variable: str | None, text: TextOptions
+def _read(
+    path: str | os.PathLike[str],
+    role: Role,
+    variable: str | None,
+    text: TextOptions,
+    checked: Callable[[Any], Any],
 ) -> Any:
-    suffix = os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", name.lower()))[1]
-    binary = "\0" in source.text_head or re.search("[\x01-\x08]", source.text_head)
-    for magic, advice in _FOREIGN_FORMATS.items():
-        if re.match(magic, source.head):
-            raise FileError(advice)
-    if source.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return read_npz(source, variable, role)
-    # The oldest .mat format has no signature; and MATLAB's save -ascii writes text under that name.
-    if re.match(rb"MATLAB \d\.\d MAT-file", source.head) or (suffix == ".mat" and binary):
-        return read_mat(source, variable, role)
+    with reporting_on(path), open_source(path) as source:
+        if identify(source, text.delimiter) is not Format.TAR:
+            return checked(_read_format(source, role, variable, text))
+        with open_member(source, variable, role) as member:
+            return checked(_read_format(member, "vector" if role == "own b" else role, None, text))
 
+
+def _read_format(source: Source, role: Role, variable: str | None, text: TextOptions) -> Any:
+    kind = identify(source, text.delimiter)
+    if kind in _READERS_OF_NAMED_ARRAYS:
+        return _READERS_OF_NAMED_ARRAYS[kind](source, variable, role)
     if role == "own b":
         raise NoOwnVector("the file holds no b")
+    if kind is Format.XLSX:
+        lines = sheet_lines(source, variable, is_sought=lambda _: False)
+        return read_text(lines, replace(text, delimiter=SHEET_DELIMITER), vector=role == "vector")
     if variable is not None:
-        raise FileError(f"there is no variable {variable!r}: only .mat and .npz files have names")
-    if source.head.startswith(np.lib.format.MAGIC_PREFIX):
+        raise FileError(f"there is no variable {variable!r}: this is {kind.value}")
+    if kind is Format.TAR:
+        raise FileError("this is an archive inside an archive; unpack it first")
+    if kind is Format.NPY:
         return read_npy(source)
-    if BANNER.match(source.text_head):
+    if kind is Format.MATRIX_MARKET:
         return read_matrix_market(source.lines())
-    if suffix == ".mtx":  # Read as a table, its indices would pass for values.
-        raise FileError("line 1: a Matrix Market file begins with %%MatrixMarket")
-    if binary or suffix in (".npy", ".npz"):
-        raise FileError("this is not a Matrix Market, .npy, .npz, .mat or text file, or is damaged")
+    if kind is Format.HARWELL_BOEING:
+        return read_harwell_boeing(source)
     return read_text(source.lines(), text, vector=role == "vector")

@@ -1,6 +1,7 @@
 """What the readers tell the user: errors, and notes on what was skipped."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -31,9 +32,9 @@ class AmbiguousHeader(FileError):
 
 
 @contextmanager
-def reporting_on(name: str) -> Iterator[None]:
+def reporting_on(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put the file's name before every error and note. A failed reading logs no notes."""
-    token = _notes.set([])
+    name, token = os.fsdecode(path), _notes.set([])
     try:
         yield
         for remark in _notes.get():
@@ -57,8 +58,12 @@ def damage_reported(kind: str) -> Iterator[None]:
     except (FileError, MemoryError):
         raise
     except Exception as error:
-        detail = " ".join(str(error).split())[:100] or type(error).__name__
-        raise FileError(f"the {kind} is cut off or damaged ({detail})") from error
+        raise FileError(f"the {kind} is cut off or damaged ({detail(error)})") from error
+
+
+def detail(error: Exception) -> str:
+    """Another library's message, short and on one line."""
+    return " ".join(str(error).split())[:100] or type(error).__name__
 
 
 def excerpt(text: str) -> str:

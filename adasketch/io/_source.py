@@ -25,12 +25,25 @@ _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it
 
 
 @dataclass(frozen=True)
+class Piped:
+    """All that came through a pipe, in place of a path, so that it can be read more than once."""
+
+    name: str
+    content: bytes
+
+    def __fspath__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
 class Source:
     """An open file, decompressed and at its start."""
 
+    name: str
     stream: IO[bytes]
     head: bytes
     plain_path: str | None  # Set where the bytes lie on disk as they are, and so can be mapped.
+    given_encoding: str | None = None
 
     @property
     def text_head(self) -> str:
@@ -41,6 +54,8 @@ class Source:
         for mark, encoding in _BYTE_ORDER_MARKS.items():
             if self.head.startswith(mark):
                 return encoding
+        if self.given_encoding:
+            return self.given_encoding
         # Digits in UTF-16 have a zero in every other byte.
         for encoding, high_bytes in ("utf-16-le", self.head[1::2]), ("utf-16-be", self.head[::2]):
             if 2 * high_bytes.count(0) > len(high_bytes):
@@ -48,7 +63,7 @@ class Source:
         try:
             codecs.getincrementaldecoder("utf-8")().decode(self.head)
         except UnicodeDecodeError:
-            # Code pages agree on digits and punctuation: a wrong guess only garbles a title.
+            # Code pages agree on digits and punctuation: a wrong guess only garbles words.
             return "cp1252"
         return "utf-8"
 
@@ -66,20 +81,26 @@ class Source:
 
 
 @contextmanager
-def open_source(path: str) -> Iterator[Source]:
+def open_source(path: str | os.PathLike[str]) -> Iterator[Source]:
+    name = os.fsdecode(path)
+    with io.BytesIO(path.content) if isinstance(path, Piped) else open(name, "rb") as file:
+        on_disk = not isinstance(path, Piped) and os.path.isfile(name)
+        stream = file if file.seekable() else io.BytesIO(file.read())
+        with decompressed(stream, name, on_disk) as source:
+            yield source
+
+
+@contextmanager
+def decompressed(stream: IO[bytes], name: str, on_disk: bool = False) -> Iterator[Source]:
     with ExitStack() as stack:
-        stream: IO[bytes] = stack.enter_context(open(path, "rb"))
-        plain = os.path.isfile(path)
-        if not stream.seekable():  # A pipe.
-            stream = io.BytesIO(stream.read())
         head = _peek(stream)
         if codec := _compression(head):
             with damage_reported("compressed file"):
                 stream = stack.enter_context(codec.open(stream))
-                head, plain = _peek(stream), False
+                head = _peek(stream)
         if not head:
             raise FileError("the file is empty")
-        yield Source(stream, head, path if plain else None)
+        yield Source(name, stream, head, name if on_disk and not codec else None)
 
 
 def _peek(stream: IO[bytes]) -> bytes:

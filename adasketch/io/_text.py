@@ -6,15 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._cells import is_missing_value, to_numbers
+from ._cells import is_missing_value, plain_characters, to_numbers
 from ._dialect import find_decimal, find_delimiter
 from ._layout import find_table
 from ._report import FileError, counted, note
 from ._source import Line
 
-_TYPOGRAPHY = str.maketrans("−–‑“”\xa0\u2009\u202f", '---""   ', "\u200b\u200e\u200f\ufeff")
-_TYPOGRAPHY |= {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # Full-width forms of ASCII.
-_THOUSANDS_SPACE = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([\xa0\u2009\u202f]\d{3})+(?!\d)")
 _COMMENT = re.compile(r"^\s*(%|//|```)|(?:^|\s)(#[^\s,;|]*)")
 
 
@@ -63,9 +60,7 @@ def _content(source: Iterable[Line]) -> list[Line]:
     comments: list[int] = []
     empty_rows: list[int] = []
     for number, text in source:
-        if not text.isascii():
-            text = _THOUSANDS_SPACE.sub(lambda match: "".join(match[0].split()), text)
-            text = text.translate(_TYPOGRAPHY)
+        text = plain_characters(text)
         if comment := _find_comment(text):
             comments.append(number)
             text = text[: comment.start()].rstrip()

@@ -213,7 +213,7 @@ def test_a_bar_needs_a_terminal_and_tqdm(run, calls, monkeypatch, terminal, tqdm
         ("solve empty.csv", "empty.csv: the file is empty"),
         ("solve word.csv --json", "word.csv: line 2, column 2: 'x' is not a number"),
         ("solve A.csv short.csv", "A in A.csv is 3 x 2, but b in short.csv has 2 values"),
-        ("solve A.csv A.csv", "A.csv: expected one row or one column, found 3 x 2"),
+        ("compare A.csv A.csv", "b has 2 columns, but compare takes only one"),
         ("solve A.csv --x0 b.csv b.csv", "A has 2 columns, but x0 in b.csv has 3 values"),
         ("solve A.csv b.csv --rule best", "best"),
         ("solve A.csv b.csv --rule sampled", "needs a number"),

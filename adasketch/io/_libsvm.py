@@ -1,0 +1,30 @@
+"""The files of libsvm and SVMlight, through scikit-learn: each line is a target and its features."""
+
+import re
+from typing import Any
+
+from ._report import FileError, damage_reported, note
+from ._source import Source
+from ._variables import Role, choose_variable
+
+_FIRST_FEATURE = re.compile(
+    r"(?:(?:#.*|[-+.\deE]*[ \t]*\r?)\n)*"  # Comments, and rows of zeros.
+    r"[-+.\deE]+(?:[ \t]+qid:\d+)?(?:[ \t]+\d+:[-+.\deE]+)+[ \t]*(?:[#\r\n]|$|\d+:?$)"
+)
+
+
+def is_libsvm(head: str) -> bool:
+    return bool(_FIRST_FEATURE.match(head))
+
+
+def read_libsvm(source: Source, variable: str | None, role: Role) -> Any:
+    try:
+        from sklearn.datasets import load_svmlight_file
+    except ImportError:
+        raise FileError(
+            "this is a libsvm file, which needs scikit-learn: pip install scikit-learn"
+        ) from None
+    with damage_reported("libsvm file"):
+        arrays = dict(zip("Ab", load_svmlight_file(source.stream), strict=True))
+    note("read as a libsvm file")
+    return arrays[choose_variable({name: a.shape for name, a in arrays.items()}, variable, role)]

@@ -1,0 +1,137 @@
+"""The features, target and weights of a table, chosen by their names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ._cells import is_missing_value, is_number
+from ._excel import SHEET_DELIMITER, sheet_lines
+from ._formats import Format, identify
+from ._header import key
+from ._labels import INDEX_NAME, column_called, is_label, refuse_categories
+from ._named import NamedTable, read_named
+from ._report import FileError, note, reporting_on
+from ._source import Source, open_source
+from ._text import TextOptions
+
+# What spreadsheets save in: Windows, DOS and Mac in western Europe, then Windows elsewhere.
+_CODE_PAGES = ("cp1252", "cp850", "mac_roman", "cp1250", "cp1251", "cp932", "gbk", "cp949", "big5")
+
+
+@dataclass(frozen=True)
+class Regression:
+    names: list[str]
+    features: np.ndarray
+    target: np.ndarray
+    weights: np.ndarray | None
+
+
+def read_regression(
+    path: str | PathLike[str],
+    target: str,
+    columns: Sequence[str] | None,
+    weights: str | None,
+    *,
+    variable: str | None = None,
+    encoding: str | None = None,
+    **text: Any,
+) -> Regression:
+    """By default the features are all other columns, but for those that label the rows."""
+    options = TextOptions(**text)
+    given = [target] if weights is None else [target, weights]
+    with reporting_on(path), open_source(path) as source:
+        source = replace(source, given_encoding=encoding)
+        table = _read_table(source, variable, options, [*given, *(columns or ())])
+        taken = [table.find(name) for name in given]
+        if columns is None:
+            features = _other_columns(table, taken, options.index)
+        else:
+            features = [table.find(name) for name in columns]
+        if taken[0] in features:
+            raise FileError(f"{table.names[taken[0]]!r} cannot be both the target and a feature")
+        names = [table.names[j] for j in features]
+        if len(set(names)) < len(names):
+            raise FileError(f"two features are called {max(names, key=names.count)!r}")
+        values = table.numbers([*taken, *features], options.decimal)
+    A = np.array(values[len(taken) :]).reshape(len(features), len(table.lines)).T
+    return Regression(names, A, values[0], None if weights is None else values[1])
+
+
+def numeric_names(path: str | PathLike[str], variable: str | None = None, **text: Any) -> list[str]:
+    """The names over a table's columns of numbers; none for a file that is no such table."""
+    try:
+        with reporting_on(path), open_source(path) as source:
+            table = _read_table(source, variable, TextOptions(**text), [])
+    except FileError:
+        return []
+    named = zip(table.names, table.columns, strict=True)
+    return [name for name, cells in named if name and is_number(cells[0])]
+
+
+def _read_table(
+    source: Source, sheet: str | None, options: TextOptions, sought: list[str]
+) -> NamedTable:
+    """The first of the names sought, if any, is the target."""
+    target = next(iter(sought), None)
+    kind = identify(source, options.delimiter)
+    if kind is Format.XLSX:
+        lines = sheet_lines(source, sheet, lambda cell: key(cell) in map(key, sought[:1]))
+        return read_named(lines, replace(options, delimiter=SHEET_DELIMITER), target)
+    if kind is not Format.TEXT:
+        raise FileError(f"this is {kind.value}, whose columns have no names")
+    if sheet is not None:
+        raise FileError(f"there is no sheet {sheet!r}: this is {kind.value}")
+    guessed = source.given_encoding is None and source.encoding == _CODE_PAGES[0]
+    if guessed:
+        source = replace(source, given_encoding=_code_page(source.head, sought))
+    table = read_named(list(source.lines()), options, target)
+    if guessed and not "".join(table.names).isascii():
+        note(f"read the names in the encoding {source.encoding}, which is a guess")
+    return table
+
+
+def _code_page(head: bytes, sought: list[str]) -> str:
+    """The first in which the file has the most of the names that the user typed."""
+
+    def found(page: str) -> int:
+        text = key(head.decode(page, errors="replace"))
+        return sum(key(name) in text for name in sought)
+
+    return max(_CODE_PAGES, key=found)
+
+
+def _other_columns(table: NamedTable, taken: list[int], index: bool | None) -> list[int]:
+    filled = [j for j, cells in enumerate(table.columns) if table.names[j] or any(cells)]
+    features = []
+    for j in (j for j in filled if j not in taken):
+        name, cells = table.names[j], table.columns[j]
+        column, first = column_called(j + 1, name), j == filled[0]
+        if first and (_is_index(name, cells) if index is None else index):
+            note(f"skipped {column} as an index or row labels")
+        elif _is_text(cells) and not (first and index is False):
+            refuse_categories(cells, column, *[("index", True)] * first)
+            note(f"skipped {column}, which holds text or dates")
+        elif name:
+            features.append(j)
+        else:
+            raise FileError(f"{column} has values but no name")
+    return features
+
+
+def _is_index(name: str, cells: list[str]) -> bool:
+    if key(name) in ("", "unnamed: 0"):  # As pandas and R leave it.
+        return True
+    counts = any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
+    # In a regression, i is as likely a current or a time as the row's number.
+    return counts and key(name) != "i" and bool(INDEX_NAME.fullmatch(name))
+
+
+def _is_text(cells: list[str]) -> bool:
+    """Whether no cell is a number, and most are words or dates rather than the likes of $5."""
+    if any(map(is_number, cells)):
+        return False
+    filled = [cell for cell in cells if cell and not is_missing_value(cell)]
+    return 2 * sum(map(is_label, filled)) > len(filled)

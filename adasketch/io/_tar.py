@@ -1,0 +1,50 @@
+"""One file out of a tar archive, such as SuiteSparse's. Nothing is unpacked to disk."""
+
+import os
+import tarfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import PurePosixPath
+from typing import IO, cast
+
+from ._report import FileError, damage_reported
+from ._source import Source, decompressed
+from ._variables import NoOwnVector, Role
+
+_CHUNK_BYTES = 1 << 20
+
+
+@contextmanager
+def open_member(source: Source, variable: str | None, role: Role) -> Iterator[Source]:
+    with damage_reported("tar archive"):
+        archive = tarfile.TarFile(fileobj=source.stream)
+        # macOS adds a hidden file beside each one.
+        files = {m.name: m for m in archive if m.isfile() and os.path.basename(m.name)[:1] != "."}
+        while source.stream.read(_CHUNK_BYTES):  # Only its end has a compressed file's checksum.
+            pass
+    name = _choose(list(files), variable, role)
+    try:
+        with decompressed(cast(IO[bytes], archive.extractfile(files[name])), name) as member:
+            yield member
+    except FileError as error:
+        error.cause = f"{name}: {error.cause}"
+        raise
+
+
+def _choose(names: list[str], variable: str | None, role: Role) -> str:
+    wanted = variable or ("A" if role == "matrix" else "b")
+    matches = [name for name in names if wanted in (name, os.path.basename(name), _part(name))]
+    if not matches and role == "own b":
+        raise NoOwnVector("the file holds no b")
+    if not matches and variable is None and len(names) == 1:
+        return names[0]
+    if len(matches) != 1:
+        remedies = [("variable", name) for name in (matches or names)[:3]]
+        raise FileError(f"the archive holds no single file for {wanted!r}", *remedies)
+    return matches[0]
+
+
+def _part(name: str) -> str:
+    """SuiteSparse keeps A in well1033/well1033.mtx, and b in well1033/well1033_b.mtx."""
+    path = PurePosixPath(name)
+    return "A" if path.stem == path.parent.name else path.stem.removeprefix(f"{path.parent.name}_")
