@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from ._cells import WHITESPACE, is_number, split
 from ._labels import is_label
-from ._report import FileError, excerpt
+from ._report import FileError, excerpt, note
 from ._source import Line
 
 # In order of precedence: a comma or a space may be part of a number, and the others cannot.
@@ -62,6 +62,8 @@ def _commas_are_inside_numbers(lines: list[Line], decimal: str | None, vector: b
     if vector and len(rows) > 1:
         if all(text.startswith(f"{i},") for i, (_, text) in enumerate(rows)):
             raise _two_readings(rows[0], "an index and a value")
+        if decimal is None and all("," in text for _, text in rows):
+            note(f"read {excerpt(rows[0][1])} as one number, not as two columns")
         return True
     if any(_ZERO_AFTER_COMMA.search(text) for _, text in rows):
         return True

@@ -32,6 +32,8 @@ def find_header(
     lines: Sequence[Line], delimiter: str | None, target: str | None, numbers_are_names: bool
 ) -> tuple[str, Record] | None:
     """The delimiter and the row that name the most numbers; above all, a target that has some."""
+    # A target such as 2024 may as well stand in a row of data, and so shows nothing.
+    sought = None if target is None or is_number(target) else key(target)
     best, best_score = None, (False, 0)
     for each in [delimiter] if delimiter else DELIMITERS:
         sample: list[Record] = []
@@ -43,7 +45,7 @@ def find_header(
             numbers = [j for j, cell in names.items() if is_number(as_value(cell))]
             if numbers_are_names or len(numbers) < len(names):
                 headed = [j for j in names if j in below]
-                has_target = target is not None and key(target) in (key(names[j]) for j in headed)
+                has_target = any(key(names[j]) == sought for j in headed)
                 score = has_target and len(names) > 1, sum(below[j] for j in headed)
                 if score > best_score:
                     best, best_score = (each, record), score

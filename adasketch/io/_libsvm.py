@@ -1,4 +1,4 @@
-"""The files of libsvm and SVMlight, through scikit-learn: each line is a target and its features."""
+"""libsvm and SVMlight files, through scikit-learn: each line is a target and its features."""
 
 import re
 from typing import Any

@@ -1,6 +1,7 @@
 """The command line, run in this process but for the tests of start-up."""
 
 import errno
+import gzip
 import importlib.util
 import io
 import json
@@ -21,7 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adasketch
 from adasketch._cli import comparison, main, outputs, solve, solving, warmup
 from adasketch._cli.arguments import PAPER_RULES
-from adasketch.io import _numpy, read_vector
+from adasketch.io import _numpy, read_matrix, read_vector
 
 A = np.array([[2.0, 1], [1, 3], [1, -1]])
 X = np.array([0.5, -2])
@@ -129,6 +130,57 @@ def test_a_file_with_its_own_b(run):
     assert_allclose(run("solve own.mat --b-variable y").x, 2 * X, rtol=1e-6)
 
 
+def test_several_right_hand_sides(run):
+    np.savetxt("B.csv", np.c_[B, 2 * B], delimiter=",")
+    expected = np.c_[X, 2 * X]
+    assert_allclose(np.loadtxt(io.StringIO(run("solve A.csv B.csv").out), delimiter=","), expected)
+    report = json.loads(run("solve A.csv B.csv --json").out)
+    assert_allclose(report["x"], expected)
+    assert report["status"] == ["SOLVED"] * 2
+    assert len(report["iterations"]) == len(report["residual_norm"]) == 2
+    for name in "x.npy", "x.mtx", "x.csv":
+        assert run(f"solve A.csv B.csv -o {name}").status == 0
+        assert_allclose(read_matrix(name), expected)
+    assert run("solve A.csv B.csv --x0 x.csv").status == 0
+
+    np.savez("own.npz", A=A, b=np.c_[B, 2 * B])
+    assert_allclose(json.loads(run("solve own.npz --json").out)["x"], expected)
+
+
+def test_two_columns_of_integers_or_one_with_decimal_commas(run):
+    Path("B.csv").write_text("3,5\n4,5\n0,1\n")
+    assert "not as two columns" in run("solve A.csv B.csv").err
+    report = json.loads(run("solve A.csv B.csv --b-delimiter comma --json").out)
+    assert_allclose(report["x"], [[1, 2], [1, 1]])
+
+
+@pytest.mark.parametrize(
+    ("line", "piped"),
+    [
+        ("solve - b.csv", b"2,1\n1,3\n1,-1\n"),
+        ("solve A.csv -", b"0\n-1\n-5.5\n2.5\n"),
+        ("solve - -o x.npy --json", b"-1 1:2 2:1\n-5.5 1:1 2:3\n2.5 1:1 2:-1\n"),
+        ("solve - --target y", gzip.compress(b"u,v,y\n2,1,-1\n1,3,-5.5\n")),
+    ],
+)
+def test_standard_input(run, monkeypatch, line, piped):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(piped)))
+    assert_allclose(json.loads(run(f"{line} --json").out)["x"], X)
+
+
+def test_output_is_never_written_over_standard_input(run):
+    before = Path("b.csv").read_bytes()
+    with open("b.csv") as file:
+        done = subprocess.run(
+            [sys.executable, "-m", "adasketch", "solve", "A.csv", "-", "-o", Path.cwd() / "b.csv"],
+            cwd=Path(adasketch.__file__).parents[1],
+            stdin=file,
+            capture_output=True,
+        )
+    assert done.returncode == 2 and b"this is an input" in done.stderr
+    assert Path("b.csv").read_bytes() == before
+
+
 def test_a_real_matrix(run, matrices):
     (Path.cwd() / "ash958.mtx").write_bytes((matrices / "ash958.mtx").read_bytes())
     assert_allclose(run("solve ash958.mtx").x, np.random.default_rng(0).normal(size=292), atol=1e-6)
@@ -226,6 +278,7 @@ def test_a_bar_needs_a_terminal_and_tqdm(run, calls, monkeypatch, terminal, tqdm
         ("solve A.csv b.csv -o absent/x.npy", "absent/x.npy: the folder does not exist"),
         ("compare A.csv b.csv --rules best", "best"),
         ("compare A.csv b.csv --plot rules.doc", "rules.doc: the name must end in"),
+        ("solve - -", "only one file can come from standard input"),
         ("solve", "required: A"),
         ("slove A.csv", "invalid choice"),
     ],

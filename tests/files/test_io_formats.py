@@ -1,4 +1,4 @@
-"""Matrix Market, NumPy and MATLAB files."""
+"""Every format but delimited text."""
 
 import bz2
 import gzip
@@ -6,15 +6,19 @@ import io
 import lzma
 import os
 import pickle
+import sys
+import tarfile
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from adasketch.io import _numpy, read_matrix, read_vector
+from adasketch.io._read import read_own_b
 
 A = np.array([[1.5, 0, 3], [0, -2, 6]])
 B = np.array([4.0, -5.0])
@@ -166,6 +170,16 @@ def test_bad_matrix_market(text, message):
         read_matrix(saved("A.mtx", text))
 
 
+def archived(files):
+    stream = io.BytesIO()
+    with tarfile.open(fileobj=stream, mode="w:gz") as archive:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    return stream.getvalue()
+
+
 FILES = {
     "A.mtx": written_by(lambda file: scipy.io.mmwrite(file, scipy.sparse.coo_array(A))),
     "A.npy": written_by(lambda file: np.save(file, A)),
@@ -175,6 +189,8 @@ FILES = {
     "packed.mat": written_by(lambda file: scipy.io.savemat(file, {"A": A}, do_compression=True)),
     "old.mat": written_by(lambda file: scipy.io.savemat(file, {"A": A}, format="4")),
 }
+FILES["A.xlsx"] = written_by(lambda file: pd.DataFrame(A, columns=[*"xyz"]).to_excel(file))
+FILES["A.tar.gz"] = archived({"trial/trial.mtx": FILES["A.mtx"]})
 FILES["A.mtx.gz"] = gzip.compress(FILES["A.mtx"])
 FILES["A.mtx.bz2"] = bz2.compress(FILES["A.mtx"])
 FILES["A.npy.xz"] = lzma.compress(FILES["A.npy"])
@@ -352,6 +368,64 @@ def test_a_suitesparse_problem():
     scipy.io.savemat("A.mat", {"Problem": {**problem, "Zeros": np.eye(2), "aux": {"c": B}}})
     assert_array_equal(read_matrix("A.mat").toarray(), A)
     assert_array_equal(read_vector("A.mat"), [200.0, 255.0], strict=True)
+
+
+def test_a_suitesparse_archive():
+    files = {
+        "lp_b/._lp_b.mtx": b"\0\5",
+        "lp_b/lp_b_b.mtx": f"{ARRAY_BANNER}2 1\n4\n-5\n".encode(),
+        "lp_b/lp_b.mtx": FILES["A.mtx"],
+        "lp_b/lp_b_c.mtx": f"{ARRAY_BANNER}1 1\n7\n".encode(),
+        "lp_b/lp_b_lo.mtx": f"{ARRAY_BANNER}1 1\nx\n".encode(),
+    }
+    path = saved("lp_b.tar.gz", archived(files))
+    assert_array_equal(read_matrix(path).toarray(), A)
+    assert_array_equal(read_vector(path), B)
+    assert_array_equal(read_own_b(path, None), B)
+    assert read_vector(path, variable="c").tolist() == [7]
+    with pytest.raises(ValueError, match=r"^lp_b.tar.gz: lp_b/lp_b_lo.mtx: line 3, column 1"):
+        read_vector(path, variable="lo")
+    assert os.listdir() == [path]
+
+
+def test_other_archives():
+    assert read_own_b(saved("A.tar.gz", FILES["A.tar.gz"]), None) is None
+    path = saved("two.tgz", archived({"K.npy": FILES["A.npy"], "M.csv": b"1"}))
+    with pytest.raises(ValueError, match=r"pass variable='K.npy' or variable='M.csv'"):
+        read_matrix(path)
+    assert_array_equal(read_matrix(path, variable="K.npy"), A)
+
+
+def test_harwell_boeing():
+    scipy.io.hb_write("A.rua", scipy.sparse.csc_matrix(A))
+    assert_array_equal(read_matrix("A.rua").toarray(), A)
+    with open("A.rua") as file:
+        text = file.read()
+    for other in text.replace("RUA", "RSA"), text.replace("0E+", "0D+"), text[:-40]:
+        with pytest.raises(ValueError, match=r"this is a Harwell-Boeing .* Matrix Market"):
+            read_matrix(saved("A.rb", other))
+
+
+def test_libsvm():
+    path = saved("data", "# by hand\n0\n+4 1:1.5 3:3\n-5 2:-2 3:6 # last\n")
+    assert_array_equal(read_matrix(path).toarray(), [[0, 0, 0], *A])
+    assert_array_equal(read_vector(path), [0, *B])
+    with pytest.raises(ValueError, match="the libsvm file is cut off or damaged"):
+        read_matrix(saved("data", "1 1:2\n1 2:x\n"))
+
+
+@pytest.mark.parametrize(
+    ("module", "content", "message"),
+    [
+        ("openpyxl", FILES["A.xlsx"], "an .xlsx workbook, which needs openpyxl"),
+        ("sklearn.datasets", "1 1:2\n", "a libsvm file, which needs scikit-learn"),
+    ],
+    ids=["xlsx", "libsvm"],
+)
+def test_a_missing_extra_is_named(monkeypatch, module, content, message):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ValueError, match=message):
+        read_matrix(saved("data", content))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,262 @@
+"""--target: the same named coefficients, however the table was saved."""
+
+import csv
+import datetime
+import io
+import json
+import re
+import shlex
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
+
+from adasketch._cli import main
+
+FRAME = pd.DataFrame(
+    {
+        "sold": [datetime.date(2024, 1, day) for day in (3, 3, 9, 9, 20, 20, 20, 28)],
+        "Größe, m²": [50.5, 72.25, 1201.5, 64.0, 88.125, 45.75, 130.0, 99.5],
+        "street": ["Elm #4", "O'Hara", 'the "Hill"', "a;b", "c, d", "Two\nlines", "", "Ash"],
+        "price": [151.5, 230.25, 3410.0, 180.5, 270.75, 120.0, 401.125, 288.0],
+        "garden": [True, False, True, True, False, False, True, False],
+        "age": [3, 10, 25, 1, -2, 40, 7, 12],
+    }
+)
+FEATURES = ["Größe, m²", "garden", "age"]
+PLAIN = FRAME.to_csv(index=False)
+GERMAN = FRAME.to_csv(index=False, sep=";", decimal=",")
+SMALL = "x,z,y\n1,0,2\n0,1,3\n1,1,5\n"  # y = 2x + 3z
+
+
+def expected(features=FEATURES, weights=None):
+    model = LinearRegression().fit(FRAME[features], FRAME["price"], sample_weight=weights)
+    coefficients = zip(["intercept", *features], [model.intercept_, *model.coef_], strict=True)
+    return pytest.approx(dict(coefficients), rel=1e-9)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Saves a table as t, and solves it. Gives the status, the output and the messages."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(content, flags):
+        Path("t").write_bytes(content if isinstance(content, bytes) else content.encode())
+        try:
+            status = main(["solve", "t", *shlex.split(flags)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def fit(run):
+    def fit(content, flags="--target price --intercept"):
+        status, out, err = run(content, f"{flags} --json")
+        assert status == 0, err
+        report = json.loads(out)
+        return dict(zip(report["names"], report["x"], strict=True))
+
+    return fit
+
+
+def workbook(**sheets):
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(stream)
+    return stream.getvalue()
+
+
+ROWS = [list(FRAME), *FRAME.to_numpy().tolist()]
+SAVED = {
+    "plain": PLAIN,
+    **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    "windows line ends": PLAIN.replace("\n", "\r\n"),
+    "old mac line ends": PLAIN.replace("\n", "\r"),
+    "semicolons": FRAME.to_csv(index=False, sep=";"),
+    "tabs": FRAME.to_csv(index=False, sep="\t"),
+    "bars": FRAME.to_csv(index=False, sep="|"),
+    "german": GERMAN.replace("True", "WAHR").replace("False", "FALSCH").encode("cp1252"),
+    "thousands": GERMAN.replace("1201,5", "1.201,5").replace("3410,0", "3\xa0410"),
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "all quoted": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "pandas' index": FRAME.set_axis(range(9, 1, -1)).to_csv(),
+    "row numbers": FRAME.rename_axis("ID").to_csv(),
+    "title": f"Sales; price, 2024\n\n{PLAIN}",
+    "the target as title": f"price,,,,,\n,,,,,\n{PLAIN}",
+    "excel's hint": f"sep=;\n{GERMAN}",
+    "units": PLAIN.replace("age\n", "age\n,m²,,EUR,,years\n"),
+    "empty rows": GERMAN.replace("\n2024", "\n;;;;;\n\n2024") + ";;;;;\n",
+    "comments": "# price, by hand\n" + PLAIN.replace("\n2024-01-09", "\n# 1, 2\n2024-01-09"),
+    "margins": FRAME.assign(**{" ": ""}).set_axis([""] * 8).to_csv(),
+    "padded names": PLAIN.replace("price,garden", " price , garden\xa0"),
+    "xlsx": workbook(sales=ROWS),
+    "xlsx with a title": workbook(sales=[["Sales", 2024], [], *([None, *row] for row in ROWS), []]),
+    "xlsx of several sheets": workbook(about=[["Version", 2]], sales=ROWS, empty=[]),
+}
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+def test_however_it_was_saved(fit, content):
+    assert fit(content) == expected()
+    flags = """--target ' PRICE' --columns 'Age ,"größe,  m²"' --intercept"""
+    assert fit(content, flags) == expected(["age", "Größe, m²"])
+
+
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        ("x z y\n1 0 2\n0 1 3\n1 1 5\n", ""),
+        ("# x z y\n1 0 2\n0 1 3\n1 1 5\n", ""),
+        ("| x | z | y |\n|---|---|---|\n| 1 | 0 | 2 |\n| 0 | 1 | 3 |\n", ""),
+        ('"x" "z" "y"\n"1" 1 0 2\n"2" 0 1 3\n', "--index"),
+        ("x,z,y,remark\n1,0,2\n0,1,3,NA\n1,1,5,checked\n", "--columns x --columns z"),
+        ("sex,x,z,y\nM,1,0,2\nM,0,1,3\n", "--index"),
+        ("sex,x,z,gaps,y\nM,1,0,,2\nM,0,1,7,3\n", "--columns x,z"),
+        ("x\tz\ty\tother\n1.000\t0\t2.000\t0,5\n0\t1\t3\t1\n", "--columns x,z"),
+        ("x:z:y\n1:0:2\n0:1:3\n", "--delimiter :"),
+        (workbook(old=[["y"], [1]], new=[[*"xzy"], [1, 0, 2], [0, 1, 3]]), "--variable New"),
+        (workbook(text=[[*"xzy"], [1.125, "0", "2,25"], [0, "0,5", "1,5"]]), ""),
+    ],
+    ids=range(11),
+)
+def test_other_layouts(fit, content, flags):
+    assert fit(content, f"--target y {flags}") == pytest.approx({"x": 2, "z": 3})
+
+
+@pytest.mark.parametrize("name", ["t", "year", "i"])
+def test_a_feature_that_counts_the_rows_is_kept(fit, name):
+    assert fit(f"{name},y\n1,2\n2,4\n3,6\n", "--target y") == pytest.approx({name: 2})
+
+
+def test_names_that_are_numbers(fit):
+    table = "400,410,420\n1,0,2\n0,1,3\n420,0,840\n1,1,5\n"
+    assert fit(table, "--target 420 --header") == pytest.approx({"400": 2, "410": 3})
+    assert fit(SMALL.replace("x,z", "400,410"), "--target y") == pytest.approx({"400": 2, "410": 3})
+
+
+def test_case_tells_names_apart_where_it_must(fit):
+    assert fit(SMALL.replace("z", "Y"), "--target y") == pytest.approx({"x": 2, "Y": 3})
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Größe", "cp850"), ("Größe", "mac_roman"), ("Цена", "cp1251")]
+)
+def test_a_code_page_is_told_from_the_names_typed(fit, name, encoding):
+    content = SMALL.replace("x", name).encode(encoding)
+    for flags in f"--columns {name.lower()},z", f"--encoding {encoding}":
+        assert fit(content, f"--target y {flags}") == pytest.approx({name: 2, "z": 3})
+
+
+def test_weights(fit):
+    weights = [1, 0, 2.5, 4, 1, 0.25, 3, 9]
+    table = FRAME.assign(w=weights).to_csv(index=False)
+    assert fit(table, "--target price --intercept --weights W") == expected(weights=weights)
+
+
+def test_coefficients_stand_beside_their_names_and_what_was_skipped_is_named(run):
+    _, out, err = run(PLAIN, "--target price --intercept")
+    lines = [line.rsplit(maxsplit=1) for line in out.splitlines()]
+    assert {name: float(value) for name, value in lines} == expected()
+    assert "skipped column 1 ('sold')" in err and "skipped column 3 ('street')" in err
+
+
+def test_a_column_of_noise_is_called_by_its_name(run):
+    k = np.arange(50)
+    table = pd.DataFrame({"sine": np.sin(np.pi * k), "y": np.cos(k)}).to_csv(index=False)
+    assert "warning: column 'sine' is" in run(table, "--target y --intercept")[2]
+
+
+def test_names_stay_text(run, fit):
+    names = ["=1+1", "+a", "-b", "@c", 'd;="e"', "ß'"]
+    rows = [[*names, "-y"], *np.column_stack([np.eye(6), range(6)]).tolist()]
+    for content in pd.DataFrame(rows).to_csv(index=False, header=False), workbook(t=rows):
+        assert list(fit(content, "--target -y")) == names
+        assert list(fit(content, "--target -y --columns -b,=1+1")) == ["-b", "=1+1"]
+        assert run(content, "--target -y -o x.csv")[:2] == (0, "")
+        written = pd.read_csv("x.csv")
+        assert list(written["name"]) == ["'=1+1", "'+a", "'-b", "'@c", *names[4:]]
+        assert_allclose(written["coefficient"], range(6), atol=1e-12)
+
+
+def test_names_on_a_console_that_lacks_them(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert run(SMALL.replace("x", "β"), "--target y")[0] == 0
+    assert sys.stdout.buffer.getvalue().startswith(rb"\u03b2  ")
+
+
+def test_with_no_b_the_output_says_so_and_shows_the_command(run, fit):
+    table = "7 7\n" + SMALL.replace("y", "net price")
+    _, out, err = run(table, "--skip-lines 1")
+    caveat, *x = out.splitlines()
+    assert caveat.startswith("# b was made up") and caveat[2:] in err
+    assert_allclose(np.array(x, float), np.random.default_rng(0).standard_normal(3))
+    assert json.loads(run(table, "--skip-lines 1 --json")[1])["warning"] == caveat[2:]
+    assert fit(table, caveat.split("adasketch solve t ")[1]) == pytest.approx({"x": 2, "z": 3})
+
+
+def test_a_wrong_size_in_a_workbook_drops_no_row(fit):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(SAVED["xlsx"])) as old, zipfile.ZipFile(stream, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb'ref="A1:F9"', b'ref="A1:F6"', old.read(name)))
+    assert fit(stream.getvalue()) == expected()
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        (SMALL, "--target w", "t: there is no column 'w' among 'x', 'z', 'y'"),
+        (GERMAN, "--target prize", "no column 'prize' among 'sold', 'Größe, m²', 'street'"),
+        (SMALL, "--target y --columns x,y", "'y' cannot be both the target and a feature"),
+        (SMALL, "--target y --columns x,X", "two features are called 'x'"),
+        (SMALL.replace("z", "y"), "--target y", "columns 2 and 3 are both called 'y'"),
+        (SMALL.replace("z", ""), "--target y", "column 2 has values but no name"),
+        (SMALL.replace("z", "intercept"), "--target y --intercept", "called 'intercept' already"),
+        (PLAIN, "--target street --columns age", "line 2, column 3 ('street'): 'Elm #4' is not"),
+        (SMALL + "1,,2\n", "--target y", "line 5, column 2 ('z'): the cell is empty"),
+        (SMALL + "one,1,2\n", "--target y", "line 5, column 1 ('x'): 'one' is not a number"),
+        (SMALL + "1,1,1e999\n", "--target y", "'1e999' is not a finite number"),
+        ("x,y\nNA,NA\n1,2\n", "--target y", "line 2, column 2 ('y'): 'NA' is not a finite"),
+        ("x,z,y\n$5,1,2\n$6,1,3\n", "--target y", "column 1 ('x'): '$5' is not a number"),
+        (SMALL + "1,2\n", "--target z --columns x", "line 5 has 2 cells, but the header in"),
+        (SMALL + "1,5,2,3\n", "--target y", "line 5 has 4 cells, but the header in line 1 has 3"),
+        ("x,y\n7,1,2\n8,2,4\n", "--target y", "one cell more than the names in line 1"),
+        ('x,y,n\n1,2,"a\n2,4,b\n3,7,c\n', "--target y --columns x", "line 2: a quote is not"),
+        ("x;y\n1.234;2\n2;4\n", "--target y", "pass --decimal comma or --decimal point"),
+        ("sex,x,y\nM,1,2\nM,2,4\n", "--target y", "pass --columns NAME,... or --index"),
+        ("sex,x,y\nM,1,2\nM,2,4\n", "", "pass --columns NAME,... or --index"),
+        ("x,sex,y\n1,M,2\n2,M,4\n", "--target y", "column 2 ('sex') holds categories"),
+        ("name,y\nAda,2\nBo,4\n", "--target y", "no other column of numbers"),
+        ("1,2\n3,4\n5,7\n", "--target y", "found no row of names"),
+        ("Ulm,1,2\nRom,3,4\nPau,5,7\n", "--target 2", "line 1 may be data"),
+        (SMALL + "1,-2,1\n", "--target y --weights z", "row 4 below the header has -2"),
+        (SMALL + "1,NaN,1\n", "--target y --weights z", "line 5, column 2 ('z'): 'NaN' is not"),
+        ("x,w,y\n1,0,2\n", "--target y --weights w", "all weights are zero"),
+        (SMALL, "--intercept", "--intercept needs --target"),
+        (SMALL, "t --target y", "there can be no other b"),
+        (SMALL, "--target y --encoding klingon", "no known text encoding"),
+        ("%%MatrixMarket matrix array real general\n1 1\n1\n", "--target y", "have no names"),
+        (workbook(a=[["y"], [1]], b=[["y"], [2]]), "--target y", "--variable a or --variable b"),
+        (workbook(a=[["y"], [1]]), "--target y --variable c", "no sheet 'c' among a"),
+        (workbook(a=[["x", "y"], [1, "=A2*2"]]), "--target y", "'=A2*2' is not a number"),
+        (SAVED["xlsx"][:-40], "--target y", "cut off or damaged"),
+    ],
+    ids=lambda value: value[:25] if isinstance(value, str) else "xlsx",
+)
+def test_a_bad_table_gets_one_line_that_names_the_cause(run, content, flags, message):
+    status, out, err = run(content, flags)
+    (error,) = [line for line in err.splitlines() if "error" in line]
+    assert (status, out) == (2, "") and message in error
