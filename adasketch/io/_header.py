@@ -3,7 +3,6 @@
 import csv
 import unicodedata
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
@@ -34,11 +33,13 @@ def find_header(
     """The delimiter and the row that name the most numbers; above all, a target that has some."""
     # A target such as 2024 may as well stand in a row of data, and so shows nothing.
     sought = None if target is None or is_number(target) else key(target)
-    best, best_score = None, (False, 0)
+    best, best_score, unreadable = None, (False, 0), None
     for each in [delimiter] if delimiter else DELIMITERS:
         sample: list[Record] = []
-        with suppress(FileError):  # Under a wrong delimiter, quotes may not pair up.
+        try:
             sample.extend(islice(records(lines, each), _SAMPLE_RECORDS))
+        except FileError as error:  # Under a wrong delimiter, quotes may not pair up.
+            unreadable = error
         below: dict[int, int] = {}  # How many numbers each column has below the row.
         for record in reversed(sample):  # So that, among equals, a header wins over its title.
             names = {j: cell for j, cell in enumerate(record.cells) if cell}
@@ -50,6 +51,8 @@ def find_header(
                 if score > best_score:
                     best, best_score = (each, record), score
             below.update({j: below.get(j, 0) + 1 for j in numbers})
+    if unreadable and best is None:
+        raise unreadable
     return best
 
 

@@ -1,5 +1,6 @@
 """One file out of a tar archive, such as SuiteSparse's. Nothing is unpacked to disk."""
 
+import io
 import os
 import tarfile
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import IO, cast
 
+from ._arrays import require_memory
 from ._report import FileError, damage_reported
 from ._source import Source, decompressed
 from ._variables import NoOwnVector, Role
@@ -23,8 +25,11 @@ def open_member(source: Source, variable: str | None, role: Role) -> Iterator[So
         while source.stream.read(_CHUNK_BYTES):  # Only its end has a compressed file's checksum.
             pass
     name = _choose(list(files), variable, role)
+    require_memory(files[name].size, f"{name} has {files[name].size} bytes")
+    with damage_reported("tar archive"):
+        content = cast(IO[bytes], archive.extractfile(files[name])).read()
     try:
-        with decompressed(cast(IO[bytes], archive.extractfile(files[name])), name) as member:
+        with decompressed(io.BytesIO(content), name) as member:
             yield member
     except FileError as error:
         error.cause = f"{name}: {error.cause}"

@@ -128,7 +128,7 @@ def test_however_it_was_saved(fit, content):
         ("x\tz\ty\tother\n1.000\t0\t2.000\t0,5\n0\t1\t3\t1\n", "--columns x,z"),
         ("x:z:y\n1:0:2\n0:1:3\n", "--delimiter :"),
         (workbook(old=[["y"], [1]], new=[[*"xzy"], [1, 0, 2], [0, 1, 3]]), "--variable New"),
-        (workbook(text=[[*"xzy"], [1.125, "0", "2,25"], [0, "0,5", "1,5"]]), ""),
+        (workbook(text=[[*"xzy"], ["1,125", "0", "2,25"], [0, "0,5", "1,5"]]), ""),
     ],
     ids=range(11),
 )
@@ -202,7 +202,7 @@ def test_with_no_b_the_output_says_so_and_shows_the_command(run, fit):
     _, out, err = run(table, "--skip-lines 1")
     caveat, *x = out.splitlines()
     assert caveat.startswith("# b was made up") and caveat[2:] in err
-    assert_allclose(np.array(x, float), np.random.default_rng(0).standard_normal(3))
+    assert x == run(SMALL.removeprefix("x,z,y"), "")[1].splitlines()
     assert json.loads(run(table, "--skip-lines 1 --json")[1])["warning"] == caveat[2:]
     assert fit(table, caveat.split("adasketch solve t ")[1]) == pytest.approx({"x": 2, "z": 3})
 
@@ -252,6 +252,7 @@ def test_a_wrong_size_in_a_workbook_drops_no_row(fit):
         (workbook(a=[["y"], [1]], b=[["y"], [2]]), "--target y", "--variable a or --variable b"),
         (workbook(a=[["y"], [1]]), "--target y --variable c", "no sheet 'c' among a"),
         (workbook(a=[["x", "y"], [1, "=A2*2"]]), "--target y", "'=A2*2' is not a number"),
+        (workbook(a=[["x", "y"], [1.125, "2,5"]]), "--target y", "where the decimal mark is"),
         (SAVED["xlsx"][:-40], "--target y", "cut off or damaged"),
     ],
     ids=lambda value: value[:25] if isinstance(value, str) else "xlsx",
