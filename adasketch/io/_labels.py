@@ -12,6 +12,7 @@ INDEX_NAME = re.compile(r"unnamed: 0|index|idx|id|i|row|no\.?|nr\.?|#", re.I)
 _DATE_OR_TIME = re.compile(
     r"\d+([-/.])\d\d?\1\d+|\d\d?(\.? |-)[^\W\d]{3,}\.?[- ]\d\d|\d{4}(-\d\d$|[- ]?Q\d)|\d\d?:\d\d"
 )
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.I)
 # Labels may repeat now and then. Words that each stand in two rows, on average, are categories.
 _ROWS_PER_CATEGORY = 2
 
@@ -24,6 +25,11 @@ def is_label(cell: str) -> bool:
     """Whether the cell is a name or a date, rather than a number gone wrong."""
     is_name = re.match(r"[^\W\d]", cell) and not is_missing_value(cell)
     return bool(is_name or _DATE_OR_TIME.match(cell))
+
+
+def ends_in_a_total(labels: Sequence[str]) -> bool:
+    """Whether the last row, and no other, is labelled as a spreadsheet's totals are."""
+    return bool(_TOTAL.fullmatch(labels[-1])) and labels[-1] not in labels[:-1]
 
 
 def refuse_categories(cells: Sequence[str], column: str, *remedies: tuple[str, object]) -> None:

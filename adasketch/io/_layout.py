@@ -13,7 +13,7 @@ from ._cells import (
     split,
     without_trailing_blanks,
 )
-from ._labels import INDEX_NAME, column_called, is_label, refuse_categories
+from ._labels import INDEX_NAME, column_called, ends_in_a_total, is_label, refuse_categories
 from ._report import AmbiguousHeader, FileError, counted, excerpt, note
 from ._source import Line
 
@@ -247,6 +247,8 @@ def _first_column_is_index(table: Table, names: list[str], vector: bool) -> bool
         if all(map(is_label, labels)) and (names or count > 1):
             column = column_called(table.skipped_columns + 1, corner or "")
             refuse_categories(labels, column, ("index", True))
+            if ends_in_a_total(labels):  # Dropping it would leave A a row shorter than b.
+                note(f"kept line {table.rows[-1][0]} as data, though it is called {labels[-1]!r}")
             return True
         raise FileError(
             f"line {number}, column {table.skipped_columns + 1}: "

@@ -10,6 +10,7 @@ import numpy as np
 from ._cells import WHITESPACE, is_missing_value, is_number, to_column
 from ._dialect import decimal_of
 from ._header import Record, as_value, find_header, key, records
+from ._labels import ends_in_a_total
 from ._report import FileError, counted, excerpt, note
 from ._source import Line
 from ._text import TextOptions
@@ -59,10 +60,10 @@ def read_named(lines: Sequence[Line], options: TextOptions, target: str | None) 
     lines = [line for line in lines if line[0] > options.skip_lines]
     found = find_header(lines, options.delimiter, target, bool(options.header))
     if found is None or options.header is False:
-        raise FileError(
-            "found no row of names above the numbers, unless the names are numbers too",
-            ("header", True),
-        )
+        cause = "found no row of names with numbers below it"
+        if options.header is None and any(re.search(r"\d", text) for _, text in lines[1:]):
+            raise FileError(f"{cause}, unless the names are numbers too", ("header", True))
+        raise FileError(cause)
     delimiter, header = found
     if target is not None and is_number(target) and not options.header:
         raise FileError(f"line {header.line} may be data, or the names", ("header", True))
@@ -82,7 +83,7 @@ def read_named(lines: Sequence[Line], options: TextOptions, target: str | None) 
 
 
 def _data_rows(rows: list[Record]) -> list[Record]:
-    """Without comments, and without a row of units below the header."""
+    """Without comments, a row of units below the header, and a last row of totals."""
     data: list[Record] = []
     for row in rows:
         cells = map(as_value, row.cells)
@@ -91,6 +92,8 @@ def _data_rows(rows: list[Record]) -> list[Record]:
             note(f"skipped line {row.line} as a remark: {excerpt(' '.join(row.cells).strip())}")
         else:
             data.append(row)
+    if data and ends_in_a_total([next(filter(None, row.cells), "") for row in data]):
+        note(f"skipped line {data.pop().line} as a row of totals")
     if not data:
         raise FileError("there are no numbers below the header")
     return data

@@ -1,5 +1,6 @@
 """The features, target and weights of a table, chosen by their names."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -19,6 +20,8 @@ from ._text import TextOptions
 
 # What spreadsheets save in: Windows, DOS and Mac in western Europe, then Windows elsewhere.
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman", "cp1250", "cp1251", "cp932", "gbk", "cp949", "big5")
+
+_AMOUNT = re.compile(r"\D{1,4}[\d.,' ]*[.,]\d+")  # Such as EUR 1,200.50: a number gone wrong.
 
 
 @dataclass(frozen=True)
@@ -111,8 +114,13 @@ def _other_columns(table: NamedTable, taken: list[int], index: bool | None) -> l
         column, first = column_called(j + 1, name), j == filled[0]
         if first and (_is_index(name, cells) if index is None else index):
             note(f"skipped {column} as an index or row labels")
+        elif not any(cells):
+            note(f"skipped {column}, which is empty")
         elif _is_text(cells) and not (first and index is False):
-            refuse_categories(cells, column, *[("index", True)] * first)
+            if first:
+                refuse_categories(cells, column, ("index", True))
+            elif len(set(cells)) > 1:  # The same remark in every row explains nothing.
+                refuse_categories(cells, column)
             note(f"skipped {column}, which holds text or dates")
         elif name:
             features.append(j)
@@ -134,4 +142,4 @@ def _is_text(cells: list[str]) -> bool:
     if any(map(is_number, cells)):
         return False
     filled = [cell for cell in cells if cell and not is_missing_value(cell)]
-    return 2 * sum(map(is_label, filled)) > len(filled)
+    return 2 * sum(is_label(cell) and not _AMOUNT.fullmatch(cell) for cell in filled) > len(filled)

@@ -101,6 +101,8 @@ SAVED = {
     "empty rows": GERMAN.replace("\n2024", "\n;;;;;\n\n2024") + ";;;;;\n",
     "comments": "# price, by hand\n" + PLAIN.replace("\n2024-01-09", "\n# 1, 2\n2024-01-09"),
     "margins": FRAME.assign(**{" ": ""}).set_axis([""] * 8).to_csv(),
+    "totals": PLAIN + "Total,1751.625,,5052.125,4,96\n",
+    "an empty and a constant column": FRAME.assign(notes="", state="checked").to_csv(index=False),
     "padded names": PLAIN.replace("price,garden", " price , garden\xa0"),
     "xlsx": workbook(sales=ROWS),
     "xlsx with a title": workbook(sales=[["Sales", 2024], [], *([None, *row] for row in ROWS), []]),
@@ -126,11 +128,12 @@ def test_however_it_was_saved(fit, content):
         ("sex,x,z,y\nM,1,0,2\nM,0,1,3\n", "--index"),
         ("sex,x,z,gaps,y\nM,1,0,,2\nM,0,1,7,3\n", "--columns x,z"),
         ("x\tz\ty\tother\n1.000\t0\t2.000\t0,5\n0\t1\t3\t1\n", "--columns x,z"),
+        ("grade,x,z,y\naverage,1,0,2\naverage,0,1,3\n", "--columns x,z"),
         ("x:z:y\n1:0:2\n0:1:3\n", "--delimiter :"),
         (workbook(old=[["y"], [1]], new=[[*"xzy"], [1, 0, 2], [0, 1, 3]]), "--variable New"),
         (workbook(text=[[*"xzy"], ["1,125", "0", "2,25"], [0, "0,5", "1,5"]]), ""),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_other_layouts(fit, content, flags):
     assert fit(content, f"--target y {flags}") == pytest.approx({"x": 2, "z": 3})
@@ -231,6 +234,7 @@ def test_a_wrong_size_in_a_workbook_drops_no_row(fit):
         (SMALL + "1,1,1e999\n", "--target y", "'1e999' is not a finite number"),
         ("x,y\nNA,NA\n1,2\n", "--target y", "line 2, column 2 ('y'): 'NA' is not a finite"),
         ("x,z,y\n$5,1,2\n$6,1,3\n", "--target y", "column 1 ('x'): '$5' is not a number"),
+        ("x,z,y\nEUR 5.50,1,2\nEUR 6.00,1,3\n", "--target y", "'EUR 5.50' is not a number"),
         (SMALL + "1,2\n", "--target z --columns x", "line 5 has 2 cells, but the header in"),
         (SMALL + "1,5,2,3\n", "--target y", "line 5 has 4 cells, but the header in line 1 has 3"),
         ("x,y\n7,1,2\n8,2,4\n", "--target y", "one cell more than the names in line 1"),
@@ -238,7 +242,11 @@ def test_a_wrong_size_in_a_workbook_drops_no_row(fit):
         ("x;y\n1.234;2\n2;4\n", "--target y", "pass --decimal comma or --decimal point"),
         ("sex,x,y\nM,1,2\nM,2,4\n", "--target y", "pass --columns NAME,... or --index"),
         ("sex,x,y\nM,1,2\nM,2,4\n", "", "pass --columns NAME,... or --index"),
-        ("x,sex,y\n1,M,2\n2,M,4\n", "--target y", "column 2 ('sex') holds categories"),
+        (
+            "x,sex,y\n1,M,2\n2,F,4\n3,F,6\n4,M,8\n",
+            "--target y",
+            "column 2 ('sex') holds categories",
+        ),
         ("name,y\nAda,2\nBo,4\n", "--target y", "no other column of numbers"),
         ("1,2\n3,4\n5,7\n", "--target y", "found no row of names"),
         ("Ulm,1,2\nRom,3,4\nPau,5,7\n", "--target 2", "line 1 may be data"),

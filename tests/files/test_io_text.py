@@ -188,6 +188,11 @@ def test_labels_with_a_repeat_are_skipped_by_name(saved, caplog):
     assert "skipped column 1 ('town') as an index or row labels" in caplog.text
 
 
+def test_a_row_of_totals_is_pointed_out(saved, caplog):
+    assert read_matrix(saved("Ulm,1\nRom,2\nTotal,3\n")).tolist() == [[1], [2], [3]]
+    assert "kept line 3 as data, though it is called 'Total'" in caplog.text
+
+
 def test_a_gap_in_a_column_is_logged(saved, caplog):
     assert read_vector(saved("1\n\n3\n")).tolist() == [1, 3]
     assert "skipped 1 line with no value" in caplog.text
