@@ -11,7 +11,7 @@ import numpy as np
 from ..io import read_matrix
 from ..io._read import read_b, read_own_b
 from ..io._regression import numeric_names
-from ..io._report import AmbiguousHeader, counted
+from ..io._report import AmbiguousHeader, FileError, counted
 from .console import say
 from .files import File, located, notes_withheld, reader_options
 
@@ -41,10 +41,12 @@ def read_problem(args: argparse.Namespace) -> Problem:
     if args.b is not None or args.b_variable is not None:
         A, b = _read_pair(matrix, vector)
     else:
-        A, b = matrix.load(), read_own_b(matrix.path, args.delimiter)
+        A, b = _read_alone(matrix, args), read_own_b(matrix.path, args.delimiter)
         if b is None:
             say(f"no b given: made a consistent b = Az, with z Gaussian from seed {args.seed}")
-            return Problem(A, _consistent_vector(A, args.seed), caveat=_no_fit(matrix, args))
+            advice = _how_to_fit(matrix, args)
+            caveat = advice and f"b was made up, so x is random and fits nothing. {advice}"
+            return Problem(A, _consistent_vector(A, args.seed), caveat=caveat)
         say(f"{matrix.name}: using the b stored in this file")
     if len(b) != A.shape[0]:
         raise ValueError(
@@ -74,17 +76,24 @@ def _length(array: np.ndarray) -> str:
     return counted(len(array), "value" if array.ndim == 1 else "row")
 
 
-def _no_fit(matrix: File, args: argparse.Namespace) -> str | None:
+def _read_alone(matrix: File, args: argparse.Namespace) -> Any:
+    try:
+        return matrix.load()
+    except FileError as error:  # A column of text is no obstacle to a fit.
+        if args.command == "solve" and (advice := _how_to_fit(matrix, args)):
+            raise FileError(f"{error}. {advice}") from None
+        raise
+
+
+def _how_to_fit(matrix: File, args: argparse.Namespace) -> str | None:
     """Whoever brings a table with named columns most likely wants one fitted to the others."""
     with notes_withheld():
         names = numeric_names(matrix.path, **matrix.options)
     if len(names) < 2:
         return None
     flags = [matrix.flag(*option) for option in [*matrix.options.items(), ("target", names[-1])]]
-    return (
-        "b was made up, so x is random and is no fit to this table. To fit its last column, run: "
-        f"adasketch solve {shlex.quote(args.A)} {' '.join(flags)}"
-    )
+    command = " ".join(["adasketch solve", shlex.quote(args.A), *flags])
+    return f"To fit this table's last column to the others, run: {command}"
 
 
 def _read_pair(*files: File) -> list[Any]:

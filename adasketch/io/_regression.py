@@ -71,7 +71,8 @@ def numeric_names(path: str | PathLike[str], variable: str | None = None, **text
     except FileError:
         return []
     named = zip(table.names, table.columns, strict=True)
-    return [name for name, cells in named if name and is_number(cells[0])]
+    names = [name for name, cells in named if name and is_number(cells[0])]
+    return names if text.get("header") or not any(map(is_number, names)) else []
 
 
 def _read_table(

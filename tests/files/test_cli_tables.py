@@ -210,6 +210,11 @@ def test_with_no_b_the_output_says_so_and_shows_the_command(run, fit):
     assert fit(table, caveat.split("adasketch solve t ")[1]) == pytest.approx({"x": 2, "z": 3})
 
 
+def test_labelled_rows_are_not_taken_for_names(run):
+    out = run("Ulm,1,2\nRom,3,4\nPau,5,7\n", "")[1]
+    assert_allclose(np.array(out.split(), float), np.random.default_rng(0).standard_normal(2))
+
+
 def test_a_wrong_size_in_a_workbook_drops_no_row(fit):
     stream = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(SAVED["xlsx"])) as old, zipfile.ZipFile(stream, "w") as new:
@@ -253,6 +258,7 @@ def test_a_wrong_size_in_a_workbook_drops_no_row(fit):
         (SMALL + "1,-2,1\n", "--target y --weights z", "row 4 below the header has -2"),
         (SMALL + "1,NaN,1\n", "--target y --weights z", "line 5, column 2 ('z'): 'NaN' is not"),
         ("x,w,y\n1,0,2\n", "--target y --weights w", "all weights are zero"),
+        ("x,town,y\n1,Ulm,2\n2,Rom,4\n", "", "run: adasketch solve t --target y"),
         (SMALL, "--intercept", "--intercept needs --target"),
         (SMALL, "t --target y", "there can be no other b"),
         (SMALL, "--target y --encoding klingon", "no known text encoding"),
