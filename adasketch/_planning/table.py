@@ -147,6 +147,8 @@ def _augmented(facts: Facts) -> Prepared | None:
 
 
 def _augmented_cost(facts: Facts, allowance: float) -> float:
+    if _qr_cost(facts, allowance) < costs.CALL:  # next to nothing, and a quarter of a digit surer
+        return math.inf
     least = costs.ordering(facts.short + facts.long, 4 * facts.operand.entries)
     if least > allowance:
         return least

@@ -11,6 +11,9 @@ _TRUSTED, _TRUSTED_EPSILONS = 1e-8, 400  # one that is not worth a factorisation
 UNEVEN_FOR_LEAST_NORM = 1e3  # null vectors found with scaled columns then lose too many digits
 SQUARABLE = 1e6  # the κ up to which iterating on the normal equations is as accurate as QR
 _UNEVEN = 100  # beyond this, light rows or columns can hide under the rounding of heavy ones
+# If polishing leaves more than this share of ‖r‖, CG is still finding small singular values, and
+# has hardly begun to move x along them.
+_PLATEAU = 0.01
 
 
 def log_sums(squares: Array) -> Array:
@@ -72,4 +75,5 @@ class Polishing:
         if self._start is None or not (x.any() and self._start[1]):
             return 0.0
         moved = np.linalg.norm(x - self._start[0]) / np.linalg.norm(x)
-        return float(moved * math.sqrt(residual / self._start[1]))
+        fall = residual / self._start[1]
+        return float(moved * math.sqrt(fall) * (1 + fall / _PLATEAU))
