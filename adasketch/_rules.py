@@ -96,6 +96,11 @@ class Rule:
         """Whether the sketches keep their own norms, and are not scaled to unit length."""
         return False
 
+    @property
+    def _by_sums(self) -> bool:
+        """Whether it scales by the absolute sums of rows and columns, outside the compiled loop."""
+        return False
+
     def _kept(self, sketches: Sketches) -> int:
         """How many equations convergence is judged on; 0 for all."""
         return 0
@@ -261,21 +266,27 @@ class Simultaneous(Rule):
 
     Parameters
     ----------
-    weights : "uniform" or "norm"
+    weights : "uniform", "norm" or "sirt"
         Those of the average. With "norm", for single rows or columns, the sketches keep their
         own scale: accelerated coordinate descent is then CGLS, and finds the least norm.
+        "sirt" is for Kaczmarz, without acceleration: x ← x + relaxation·C Aᴴ R (b − Ax), where R
+        and C hold the inverse absolute row and column sums. Under ``bounds``, x is clipped.
     """
 
     weights: str = "uniform"
     _random, _all_at_once = False, True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.weights, str) or self.weights not in ("uniform", "norm"):
-            raise ValueError(f"weights must be 'uniform' or 'norm', not {self.weights!r}")
+        if not isinstance(self.weights, str) or self.weights not in ("uniform", "norm", "sirt"):
+            raise ValueError(f"weights must be 'uniform', 'norm' or 'sirt', not {self.weights!r}")
 
     @property
     def _keeps_scale(self) -> bool:
         return self.weights == "norm"
+
+    @property
+    def _by_sums(self) -> bool:
+        return self.weights == "sirt"
 
     def _build(self, site: Site) -> loop.Rule:
         flat = _FLAT * site.sketches.operand.epsilon if site.hermitian else 0.0

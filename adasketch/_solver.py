@@ -1,8 +1,6 @@
 """`Solver` and `solve`: check, plan, drive, report."""
 
-import os
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,39 +11,45 @@ from ._input.checks import (
     Array,
     as_numbers,
     check_count,
-    check_flag,
     check_number,
     check_rng,
-    require_finite,
 )
-from ._input.operand import Operand
-from ._input.unstored import is_unstored
+from ._input.labels import describe_misalignment
+from ._input.weights import check_row_weights
 from ._input.workers import allowing, count_workers
-from ._methods import Method
+from ._methods import GaussSeidel, Method
 from ._planning.operators import operand_of
 from ._planning.options import check_options
 from ._planning.planner import Planner
-from ._result import ConvergenceWarning, Result, ScalingWarning, Snapshot, Status
+from ._planning.request import (
+    Callback,
+    Seed,
+    Stopping,
+    Watching,
+    check_seed,
+    check_unknowns,
+    draw_seeds,
+    request_for,
+    watcher_for,
+)
+from ._result import ConvergenceWarning, Result, ScalingWarning, Status
 from ._rules import Rule
 from ._run.accuracy import FEW_DIGITS
 from ._run.messages import describe, describe_noise_column
-from ._run.prepared import Prepared, Request, default_rtol, flop_weight
+from ._run.prepared import Prepared, Request, default_rtol, flop_weight, has_failed
 from ._run.refinement import PANEL_WIDTH
 from ._run.small import solve_small
 from ._run.watchers import ProgressBar, Watcher
 from ._throughput.batch import Batch
 from ._throughput.embedding import make_handle, make_preconditioner
+from ._throughput.stacks import Stack, check_stack
 from .kernels.driving.embedded import Handle
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-Seed = int | np.random.Generator | np.random.SeedSequence | None
-MatrixLike = (
-    Any  # what NumPy or scipy.sparse holds, or a `RowOperator`; SciPy has no type for these
-)
-Callback = Callable[[Snapshot], bool | None]
-_Watching = tuple[Callback | None, int | None, int, ArrayLike | None, bool]
+MatrixLike = Any  # what NumPy or scipy.sparse holds, or an operator; SciPy has no type for these
+_UNWATCHED: Watching = None, None, 0, None, False
 _REUSE = 32  # the solves that a Solver's set-up is expected to serve
 _STATUSES = tuple(Status)
 _PLAIN = "auto", "auto", 1.0, 0.0, 0.0, 0, False, None  # the options of a call that is left alone
@@ -62,8 +66,9 @@ class Solver:
 
     Parameters
     ----------
-    A : (m, n) array, sparse matrix, numpy.memmap, `RowOperator` or `KernelMatrix`
-        Single precision stays single; double, integers and booleans give double.
+    A : (m, n) array, sparse matrix, numpy.memmap, `RowOperator`, `KernelMatrix` or LinearOperator
+        Single precision stays single; double, integers and booleans give double. A LinearOperator
+        needs ``rmatvec``, and the default method and rule.
     method : str or method object
         "auto", "kaczmarz", "coordinate_descent", "gauss_seidel"; or `Kaczmarz`,
         `CoordinateDescent`, `GaussSeidel`, `SketchAndProject`.
@@ -79,8 +84,10 @@ class Solver:
     damp : float
         Minimise ‖Ax − b‖² + damp²‖x‖², whatever ``x0`` is.
     bounds : (lower, upper), optional
-        Scalars or vectors. Coordinate descent and the default minimise over the box; Kaczmarz
-        clips after each step.
+        Scalars or vectors. The default minimises over the box exactly, and coordinate descent by
+        its own steps. Kaczmarz clips after each step.
+    weights : (m,) array, optional
+        Minimise Σ wᵢ·|(Ax − b)ᵢ|². Zeros are allowed. Every norm of r or b is then weighted.
     memory_limit : int, optional
         Bytes for a Gram matrix or factor. By default a quarter of the machine's or container's.
 
@@ -106,31 +113,37 @@ class Solver:
         relaxation: float = 1.0,
         damp: float = 0.0,
         bounds: tuple[ArrayLike, ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
         memory_limit: float | None = None,
     ) -> None:
-        self.__setstate__((A, method, rule, accelerate, relaxation, damp, bounds, memory_limit))
+        options = method, rule, accelerate, relaxation, damp, bounds, memory_limit, weights
+        self.__setstate__((A, *options))
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self._arguments
 
     def __setstate__(self, arguments: tuple[Any, ...]) -> None:
-        self._check(arguments, _REUSE)
+        self._check((*arguments, None)[:9], _REUSE)  # format 1 has no weights
         with np.errstate(all="ignore"), threads_for(self._work):
             self._planner.operand.survey()
             self._planner.first(_REUSE)
 
     def _check(self, arguments: tuple[Any, ...], solves: float) -> None:
-        A, method, rule, accelerate, relaxation, damp, bounds, memory_limit = arguments
+        A, method, rule, accelerate, relaxation, damp, bounds, memory_limit, given = arguments
         if memory_limit is not None and memory_limit != np.inf:
             memory_limit = check_number("memory_limit", memory_limit)
         damp = check_number("damp", damp)
-        if is_unstored(A):
-            is_open = all(isinstance(each, str) and each == "auto" for each in (method, rule))
-            operand = operand_of(A, damp, memory_limit, is_open, bounds is not None)
-        else:
-            operand = Operand(A, damp, memory_limit)
+        is_open = isinstance(method, str) and isinstance(rule, str) and method == rule == "auto"
+        operand, weights = operand_of(A, damp, memory_limit, given, is_open, bounds is not None)
         options = check_options(operand, method, rule, accelerate, relaxation, bounds)
-        self._arguments = (*arguments[:6], None if bounds is None else options.bounds, memory_limit)
+        if weights is not None and isinstance(options.method, GaussSeidel):
+            raise ValueError(
+                "weights do not work with Gauss-Seidel, whose A is square, so that they would not "
+                "change x; drop them, or use the default method"
+            )
+        box = None if bounds is None else options.bounds
+        self._arguments = (*arguments[:6], box, memory_limit, weights)
+        self._roots, self._given_weights = None if weights is None else np.sqrt(weights), given
         self._planner = Planner(operand, options, solves)
         self._work = operand.entries * min(operand.shape)  # about the flops of a dense factor
         self.shape = operand.shape
@@ -151,6 +164,8 @@ class Solver:
         rtol: float | None = None,
         atol: float = 0.0,
         maxiter: int | None = None,
+        sweeps: int | None = None,
+        noise: ArrayLike | None = None,
         rng: Seed = None,
         callback: Callback | None = None,
         callback_every: int | None = None,
@@ -173,6 +188,12 @@ class Solver:
             With both 0, exactly ``maxiter`` steps are made unless every loss becomes zero.
         maxiter : int, optional
             The most projections to make: each sketch applied counts one.
+        sweeps : int, optional
+            Make so many passes over the sketches, and stop with the status STOPPED unless x has
+            converged before. The default then runs CGLS, or clipped SIRT under ``bounds``.
+        noise : float, optional
+            The norm of the noise in b, or one for each column. Stop as SOLVED after the first sweep
+            that leaves ‖r‖ ≤ 1.02·noise. The default runs as under ``sweeps``.
         rng : int or numpy.random.Generator, optional
             The same seed gives the same result.
         callback : function of a `Snapshot`, optional
@@ -198,19 +219,22 @@ class Solver:
             If a column that is below rounding level beside the largest dominates the default's x.
         """
         watching = callback, callback_every, record, x_true, progress
-        return self._solve(b, x0, rtol, atol, maxiter, rng, watching, workers)
+        stopping = Stopping(rtol, atol, maxiter, sweeps, noise)
+        return _warn(*self._solve(b, x0, stopping, rng, watching, workers))
 
     def _solve(
         self,
         b: ArrayLike,
         x0: ArrayLike | None,
-        rtol: float | None,
-        atol: float,
-        maxiter: int | None,
+        stopping: Stopping,
         rng: Seed,
-        watching: _Watching,
+        watching: Watching,
         workers: int,
-    ) -> Result:
+    ) -> tuple[Result, list[Warning]]:
+        found: list[Warning] = []
+        if type(b) is not np.ndarray or self._roots is not None:
+            words = describe_misalignment(A=self._arguments[0], b=b, weights=self._given_weights)
+            found += [UserWarning(words)] if words else []
         b = as_numbers("b", b)
         height = self.shape[0]
         if b.ndim not in (1, 2) or len(b) != height:
@@ -219,89 +243,34 @@ class Solver:
                 f"got {b.shape}"
             )
         if x0 is not None:
-            x0 = self._check_unknowns("x0", x0, b)
-        request = self._request(b, x0, rtol, atol, maxiter)
-        rng, workers = _check_seed(rng), count_workers(workers)
-        watcher, bar = self._watch(b, request, *watching)
+            x0 = check_unknowns("x0", x0, self.shape, b)
+        request = request_for(self._planner, self.dtype, b, x0, stopping)
+        rng, workers = check_seed(rng), count_workers(workers)
+        watcher, bar = watcher_for(self._planner, b, request, *watching)
         work = (
             self._work if b.ndim == 1 else self._work + self._planner.operand.entries * PANEL_WIDTH
         )
         try:
             with np.errstate(all="ignore"), threads_for(work):
+                b = b if self._roots is None else (self._roots * b.T).T
                 if b.ndim == 1:
                     with allowing(workers):
                         result, unsure, squares = self._solve_one(b, x0, rng, request, watcher, bar)
                 else:
                     result, unsure, squares = self._solve_many(b, x0, rng, request, workers, bar)
-                noise = squares is not None and describe_noise_column(
-                    self._planner.operand, squares, result.x
+                noise = (
+                    squares is not None
+                    and not request.is_brief
+                    and describe_noise_column(self._planner.operand, squares, result.x)
                 )
         finally:
             if bar is not None:
                 bar.close()
-        failed = not (result.converged or result.status is Status.STOPPED)
+        failed = not result.converged and np.any(has_failed(result.status))
+        found += [ScalingWarning(noise)] if noise else []
         if unsure or (failed and (request.rtol or request.atol)):
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
-        if noise:
-            warnings.warn(noise, ScalingWarning, stacklevel=3)
-        return result
-
-    def _check_unknowns(self, name: str, given: ArrayLike, b: Array) -> Array:
-        vector, width = as_numbers(name, given), self.shape[1]
-        if vector.shape not in ((width,), (width, *b.shape[1:])):
-            raise ValueError(
-                f"{name} must have shape {(width, *b.shape[1:])} for A of shape {self.shape} and "
-                f"b of shape {b.shape}; got {vector.shape}"
-            )
-        return vector
-
-    def _request(
-        self, b: Array, x0: Array | None, rtol: float | None, atol: float, maxiter: int | None
-    ) -> Request:
-        dtype = self.dtype
-        if b.dtype.kind == "c" or (x0 is not None and x0.dtype.kind == "c"):
-            if self._planner.options.bounds.size:
-                raise ValueError("bounds need real data, and b or x0 is complex; drop bounds")
-            dtype = np.result_type(dtype, np.complex64)
-        atol = check_number("atol", atol)
-        return Request(
-            default_rtol(dtype) if rtol is None else check_number("rtol", rtol),
-            atol,
-            rtol is None,
-            rtol is None and not atol and self._planner.is_default,
-            self._planner.maxiter() if maxiter is None else check_count("maxiter", maxiter),
-            dtype,
-            maxiter is not None,
-        )
-
-    def _watch(
-        self,
-        b: Array,
-        request: Request,
-        callback: Callback | None,
-        every: int | None,
-        record: int,
-        x_true: ArrayLike | None,
-        progress: bool,
-    ) -> tuple[Watcher | None, ProgressBar | None]:
-        record = record if type(record) is int and record >= 0 else check_count("record", record)
-        every = None if every is None else check_count("callback_every", every, 1)
-        watched = callback is not None or record or x_true is not None
-        if not (check_flag("progress", progress) or watched):
-            return None, None
-        if watched and b.ndim == 2:
-            raise ValueError(
-                f"callback, record and x_true need a b of shape ({len(b)},); got {b.shape}"
-            )
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of one snapshot, not {callback!r}")
-        if x_true is not None:
-            x_true = self._check_unknowns("x_true", x_true, b)
-            require_finite("x_true", x_true)
-        bar = ProgressBar() if progress else None
-        return Watcher(
-            callback, every, record, x_true, bar, self._planner.chosen, request.dtype
-        ), bar
+            found.insert(0, ConvergenceWarning(result.message))
+        return result, found
 
     def _solve_one(
         self,
@@ -313,7 +282,9 @@ class Solver:
         bar: ProgressBar | None,
     ) -> _Report:
         planner = self._planner
-        plan, outcome, setup_flops = planner.solve(b, x0, request, lambda: _seeds(rng, 1), watcher)
+        plan, outcome, setup_flops = planner.solve(
+            b, x0, request, lambda: draw_seeds(rng, 1), watcher
+        )
         status, weight = _STATUSES[outcome.status], flop_weight(request.dtype)
         converged = status <= Status.LEAST_SQUARES
         if bar is not None:
@@ -348,35 +319,10 @@ class Solver:
     ) -> _Report:
         count = b.shape[1]
         starts = None if x0 is None else np.broadcast_to(x0.T, (count, self.shape[1])).T
-        batch = Batch(self._planner, b, starts, _seeds(rng, count), request)
+        batch = Batch(self._planner, b, starts, draw_seeds(rng, count), request)
         batch.solve(workers, bar)
-        failed, weight = (
-            np.flatnonzero(batch.status > Status.LEAST_SQUARES),
-            flop_weight(request.dtype),
-        )
-        unsure = [
-            c for c, (_, outcome) in sorted(batch.alone.items()) if outcome.error > FEW_DIGITS
-        ]
-        message = f"All {count} right-hand sides converged."
-        if len(failed) or unsure:
-            column = int(failed[0]) if len(failed) else unsure[0]
-            detail = describe(*batch.alone[column], request, self._planner.chosen)
-            what = f"{len(failed)} of {count} did not converge" if len(failed) else message[:-1]
-            message = f"{what}; column {column}: {detail}"
-        usual = max(batch.served, key=batch.served.__getitem__)
-        result = Result(
-            batch.x,
-            len(failed) == 0,
-            batch.status,
-            message,
-            batch.iterations,
-            batch.residual_norm,
-            weight * float(batch.flops.sum()),
-            weight * float(sum(plan.setup_flops for plan in batch.served)),
-            usual.plan,
-            None,
-        )
-        return result, bool(unsure), self._column_squares(usual, count > len(failed))
+        result, unsure, usual = batch.result()
+        return result, unsure, self._column_squares(usual, not has_failed(result.status).all())
 
     def handle(self, rng: Seed = None) -> Handle:
         """An opaque argument for `solve_into`, with a workspace and random stream of its own.
@@ -384,9 +330,10 @@ class Solver:
         It serves one thread. It runs one plan, so with "auto" the planner's surest: a factored
         block where that fits and pays, and otherwise CGLS.
         """
-        seeds = _seeds(check_rng(rng), 1)
+        seeds = draw_seeds(check_rng(rng), 1)
         with np.errstate(all="ignore"):
-            return make_handle(self._planner, self.dtype, seeds)
+            handle = make_handle(self._planner, self.dtype, seeds)
+        return handle if self._roots is None else handle._replace(roots=self._roots)
 
     def as_preconditioner(self, sweeps: int = 1) -> "LinearOperator":
         """Forward and backward sweeps from zero, for the ``M=`` of SciPy's solvers.
@@ -394,18 +341,58 @@ class Solver:
         With Gauss-Seidel it is symmetric, and fit for ``cg``; otherwise use ``gmres``.
         "auto" takes Gauss-Seidel where A allows it, and Kaczmarz where not.
         """
-        return make_preconditioner(self._planner, self.dtype, check_count("sweeps", sweeps, 1))
+        sweeps = check_count("sweeps", sweeps, 1)
+        return make_preconditioner(self._planner, self.dtype, sweeps, self._roots)
 
 
-def _check_seed(rng: Seed) -> Seed:
-    return rng if rng is None or (type(rng) is int and rng >= 0) else check_rng(rng)
+def _warn(result: Result, found: list[Warning]) -> Result:
+    for warning in found:
+        warnings.warn(warning, stacklevel=3)
+    return result
 
 
-def _seeds(rng: Seed, count: int) -> Array:
-    """The start of a random stream for each right-hand side."""
-    if rng is None:
-        return np.frombuffer(os.urandom(8 * count), np.uint64)
-    return np.random.default_rng(rng).integers(2**64, size=count, dtype=np.uint64)
+def _unprepared(arguments: tuple[Any, ...], solves: int) -> Solver:
+    solver = Solver.__new__(Solver)
+    solver._check(arguments, solves)
+    return solver
+
+
+def _solve_stack(
+    arguments: tuple[Any, ...],
+    b: Array,
+    x0: ArrayLike | None,
+    stopping: Stopping,
+    watching: Watching,
+    workers: int,
+) -> tuple[Result, list[Warning]]:
+    A, *options, bounds, memory_limit, weights = arguments
+    starts, boxes = check_stack(A, b, x0, bounds)
+    if weights is not None:
+        weights = np.broadcast_to(check_row_weights(weights, b.shape), b.shape)
+
+    def planned(matrix: Array, box: Array, weights: Array | None = None) -> Solver:
+        return _unprepared((matrix, *options, box if box.size else None, memory_limit, weights), 1)
+
+    def alone(s: int, start: Array | None) -> tuple[Result, list[Warning]]:
+        solver = planned(A[s], boxes[s % len(boxes)], None if weights is None else weights[s])
+        return solver._solve(b[s], start, stopping, 0, _UNWATCHED, 1)
+
+    like = planned(np.zeros(A.shape[1:], A.dtype), boxes[0])  # it checks the options for all
+    is_default = like._planner.chosen and (like._planner.options.accelerate or bounds is not None)
+    if not (is_default and stopping.sweeps is stopping.noise is None):
+        raise ValueError(
+            "a stack of systems takes only the default method, rule and accelerate, and neither "
+            "sweeps nor noise; drop them, or call solve for each system"
+        )
+    request = request_for(like._planner, like.dtype, b, starts, stopping)
+    bar = watcher_for(like._planner, b, request, *watching)[1]
+    stack = Stack(A, b, starts, like._planner.operand.damp, boxes, weights, request, alone)
+    try:
+        with allowing(count_workers(workers)):
+            return stack.solve(bar)
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 def solve(
@@ -418,11 +405,14 @@ def solve(
     relaxation: float = 1.0,
     damp: float = 0.0,
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    weights: ArrayLike | None = None,
     memory_limit: float | None = None,
     x0: ArrayLike | None = None,
     rtol: float | None = None,
     atol: float = 0.0,
     maxiter: int | None = None,
+    sweeps: int | None = None,
+    noise: ArrayLike | None = None,
     rng: Seed = None,
     callback: Callback | None = None,
     callback_every: int | None = None,
@@ -437,6 +427,9 @@ def solve(
     method and rule it runs exactly that algorithm. The options are those of `Solver` and
     `Solver.solve`; for several calls with one A, use those.
 
+    An A of shape (k, m, n) with a b of shape (k, m) is a stack of k separate systems. x then has
+    shape (k, n), as ``x0`` and each bound may; ``weights`` may have b's; ``status`` has k entries.
+
     Examples
     --------
     >>> result = solve([[1], [1]], [0, 2])
@@ -445,17 +438,24 @@ def solve(
     >>> solve([[2, 0], [0, 1]], [2, 3], method="kaczmarz", rule="max_distance").iterations
     2
     """
-    b = as_numbers("b", b)
+    numbers = as_numbers("b", b)
     if type(A) is np.ndarray and (rtol is None or (type(rtol) is float and 0 < rtol < 1)):
-        absent = accelerate is bounds is memory_limit is x0 is maxiter is callback is x_true is None
+        absent = accelerate is bounds is weights is memory_limit is x0 is maxiter is None
+        absent = absent and sweeps is noise is callback is x_true is None
         given = method, rule, relaxation, damp, atol, record, progress, callback_every
         plain = absent and tuple(map(type, given)) == _PLAIN_TYPES and given == _PLAIN
-        if plain and (result := solve_small(A, b, rtol or default_rtol(A.dtype))):
+        if plain and (result := solve_small(A, numbers, rtol or default_rtol(A.dtype))):
             count_workers(workers)
-            _check_seed(rng)
+            check_seed(rng)
             return result
-    solver = Solver.__new__(Solver)
-    arguments = A, method, rule, accelerate, relaxation, damp, bounds, memory_limit
-    solver._check(arguments, max(b.shape[1], 1) if b.ndim == 2 else 1)
+    A = as_numbers("A", A) if isinstance(A, list | tuple) else A
+    arguments = method, rule, accelerate, relaxation, damp, bounds, memory_limit, weights
+    stopping = Stopping(rtol, atol, maxiter, sweeps, noise)
     watching = callback, callback_every, record, x_true, progress
-    return solver._solve(b, x0, rtol, atol, maxiter, rng, watching, workers)
+    if getattr(A, "ndim", 2) == 3:
+        check_seed(rng)
+        stacked = as_numbers("A", A), *arguments
+        return _warn(*_solve_stack(stacked, numbers, x0, stopping, watching, workers))
+    solver = _unprepared((A, *arguments), max(numbers.shape[1], 1) if numbers.ndim == 2 else 1)
+    b = b if hasattr(b, "iloc") else numbers  # the labels of a series are checked
+    return _warn(*solver._solve(b, x0, stopping, rng, watching, workers))

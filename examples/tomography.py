@@ -17,6 +17,7 @@ from scipy.sparse.linalg import lsqr
 import adasketch
 
 Reconstruct = Callable[[int], np.ndarray]
+ART = {"method": "kaczmarz", "rule": "shuffled", "bounds": (0, np.inf)}
 
 
 class Trace(NamedTuple):
@@ -26,14 +27,7 @@ class Trace(NamedTuple):
 
 
 def by_sweeps(A: Any, b: np.ndarray, **options: Any) -> Reconstruct:
-    # Noisy data have no solution to converge to, so rtol=0 asks for a fixed number of sweeps.
-    return lambda sweeps: (
-        (
-            adasketch.solve(
-                A, b, method="kaczmarz", rtol=0, maxiter=sweeps * len(b), rng=0, **options
-            )
-        ).x
-    )
+    return lambda sweeps: adasketch.solve(A, b, sweeps=sweeps, rng=0, **options).x
 
 
 def by_lsqr(A: Any, b: np.ndarray) -> Reconstruct:
@@ -50,16 +44,24 @@ def trace(reconstruct: Reconstruct, truth: np.ndarray) -> Trace:
     return Trace(seconds, errors, images[np.argmin(errors)])
 
 
+def stop_at_the_noise(A: Any, b: np.ndarray, truth: np.ndarray) -> None:
+    """Without the truth one cannot pick the best image. The size of the noise says when to stop."""
+    noise = np.linalg.norm(b - A @ truth)
+    for name, bounds in ("CGLS", None), ("SIRT, x ≥ 0", (0, np.inf)):
+        result = adasketch.solve(A, b, noise=noise, bounds=bounds)
+        error = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
+        print(f"{name}: error {error:.1%}. {result.message}")
+
+
 def experiments(size: int) -> tuple[np.ndarray, dict[str, dict[str, Trace]]]:
     A, noisy, truth = adasketch.gallery.tomography(size, noise=0.02, rng=0)
+    stop_at_the_noise(A, noisy, truth)
     dead = A @ truth
     dead[np.random.default_rng(0).choice(len(dead), len(dead) // 50, replace=False)] = 0
     return truth, {
         "2% noise": {
             "LSQR": trace(by_lsqr(A, noisy), truth),
-            "Kaczmarz, x ≥ 0": trace(
-                by_sweeps(A, noisy, rule="shuffled", bounds=(0, np.inf), relaxation=0.25), truth
-            ),
+            "Kaczmarz, x ≥ 0": trace(by_sweeps(A, noisy, relaxation=0.25, **ART), truth),
         },
         "2% of the readings dead": {
             "LSQR": trace(by_lsqr(A, dead), truth),

@@ -11,6 +11,8 @@ import numpy as np
 
 from .toolchain.compiler import INTERPRETED, Array
 
+NEVER = 2**62  # as a count of steps
+
 # Statuses. The first five are the public ones.
 SOLVED, LEAST_SQUARES, MAXITER, STALLED, STOPPED, TOO_SLOW, NOT_FINITE, RUNNING = range(8)
 
@@ -27,8 +29,8 @@ SOLVED, LEAST_SQUARES, MAXITER, STALLED, STOPPED, TOO_SLOW, NOT_FINITE, RUNNING 
     FINAL,  # the run has stalled, and its last word is being checked
 ) = range(9)
 
-# Why a run stalled.
-NO_STALL, NO_PROGRESS, NO_LOSS, DIVERGED, PRECISION, OUT_OF_STEPS = range(6)
+# Why a run stalled, or was stopped.
+NO_STALL, NO_PROGRESS, NO_LOSS, DIVERGED, PRECISION, OUT_OF_STEPS, AT_NOISE = range(7)
 
 # What a method sketches, and how x follows from the solution η of the sketched equations.
 ROWS = 0  # r, and x moves by Aᴴη
@@ -68,6 +70,7 @@ class Task(Protocol):
     atol: float
     patient: bool  # rtol was left open: a least-squares solve goes on to rounding level
     thorough: bool  # the plan was left open too: so does every solve
+    persistent: bool  # the caller has counted its sweeps, so a stall does not end it
     b_unit: float  # the caller's b is b·b_unit
     x_unit: float
     from_zero: bool
@@ -84,6 +87,17 @@ class Task(Protocol):
     accepted_at: int  # the iteration at which a thorough solve met the tolerance, or −1
     give_up: bool  # its next test is to be its last
     verified: bool  # it ended by the verdict, and not by settling for the tolerance
+
+
+class Report(Protocol):
+    """How one of many runs ended."""
+
+    status: int
+    cause: int
+    iterations: int
+    residual_norm: float
+    relative_residual: float
+    flops: float
 
 
 @functools.cache
@@ -107,3 +121,16 @@ def _snapshot_type(names: tuple[str, ...]) -> Any:
 def read(records: Array) -> Any:
     """A copy of the first record, as Python numbers with the same attributes."""
     return _snapshot_type(records.dtype.names)._make(records.item(0))
+
+
+@functools.cache
+def _view_type(names: tuple[str, ...]) -> Any:
+    def field(k: int) -> property:
+        return property(lambda self: self[k][0], lambda self, value: self[k].fill(value))
+
+    return type("View", (list,), {name: field(k) for k, name in enumerate(names)})
+
+
+def view(records: Array) -> Any:
+    """The first record itself, for Python. The attributes of a `numpy.record` are far slower."""
+    return _view_type(records.dtype.names)(records[name][:1] for name in records.dtype.names or ())

@@ -80,11 +80,10 @@ class Normal:
 
     def __init__(self, operand: Operand, of_columns: bool) -> None:
         self.operand, self._of_columns, self.ridge = operand, of_columns, operand.damp**2
-        squares = (
-            operand.exact_sums[of_columns]
-            if isinstance(operand, Unstored)
-            else operand.squares(of_columns)
-        )
+        if isinstance(operand, Unstored) and operand.has_rows:
+            squares = operand.exact_sums[of_columns]
+        else:
+            squares = operand.squares(of_columns)
         self.diagonal = squares + self.ridge
         self.dtype, self.entry_error = np.dtype(operand.double), 0.0
         self.row_flops = 2 * operand.entries / max(len(self.diagonal), 1)

@@ -5,7 +5,7 @@ from scipy.linalg import blas, lapack
 
 from .._input.checks import Array
 from .._input.operand import Operand
-from .._input.storage import column_panels
+from .._input.storage import column_panels, stored_part
 from .decomposition import Decomposition
 
 
@@ -15,13 +15,13 @@ def gram(operand: Operand, of_columns: bool) -> Array:
     across = of_columns != operand.matrix.adjoint  # the stored rows are summed over
     # BLAS reads a row-major array as its transpose.
     update, flag = (blas.dsyrk, int(not across)) if real else (blas.zherk, 2 * (not across))
-    if values.dtype == operand.double and values.flags.c_contiguous:
+    if operand.suits_blas:
         total = update(1.0, values.T, 0.0, None, flag, 1)
     else:
         size = operand.shape[of_columns]
         total = np.zeros((size, size), operand.double, order="F")
         for part in column_panels(size, operand.shape[not of_columns], operand.panel):
-            stored = np.asarray(values[part] if across else values[:, part], operand.double)
+            stored = stored_part(operand.matrix, *((part,) if across else (slice(None), part)))
             total = update(1.0, stored.T, 1.0, total, flag, 1, 1)
     return total if real or operand.matrix.adjoint else np.conjugate(total, out=total)  # type: ignore[no-any-return]
 

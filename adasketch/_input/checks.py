@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from .labels import describe_text_column
+
 Array = NDArray[Any]
 _BOOLEANS = (bool, np.bool_)
 
@@ -73,6 +75,8 @@ def as_numbers(name: str, value: Any) -> Array:
         except OverflowError:
             raise ValueError(f"{name} holds a number too large for double precision") from None
     if array.dtype.kind not in "biufc":
+        if fault := describe_text_column(value, array):
+            raise TypeError(f"{name} must hold numbers with none missing, but {fault}")
         found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
         raise TypeError(f"{name} must be an array of numbers with none missing, not {found}")
     return array
@@ -98,9 +102,10 @@ def as_compressed(name: str, matrix: Any) -> Any:
     return matrix if matrix.format == "csc" else matrix.tocsr()
 
 
-def require_finite(name: str, array: Array) -> None:
+def require_finite(name: str, array: Array, where: str = "") -> None:
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds a NaN or an infinity; every entry must be finite")
+        message = f"{name} holds a NaN or an infinity{where}; every entry must be finite"
+        raise ValueError(message) from None
 
 
 def check_weights(name: str, value: Any) -> Array:
@@ -120,8 +125,11 @@ def check_weights(name: str, value: Any) -> Array:
     return weights
 
 
-def check_bounds(bounds: Any, size: int, dtype: np.dtype[Any]) -> Array:
-    """A row of lower and a row of upper bounds, which ``dtype`` holds exactly."""
+def check_bounds(bounds: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """The lower and the upper bounds, which ``dtype`` holds exactly, on an x of that shape.
+
+    Bounds that all systems of a stack share are held once.
+    """
     if dtype.kind == "c":
         raise ValueError("bounds need real data, and A is complex; drop bounds")
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -130,26 +138,29 @@ def check_bounds(bounds: Any, size: int, dtype: np.dtype[Any]) -> Array:
         lower, upper = bounds
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}") from None
-    box = np.empty((2, size))
+    sides = []
     for row, name, side in ((0, "lower", lower), (1, "upper", upper)):
         if side is None:
             side = math.inf if row else -math.inf
         values = as_numbers(f"bounds ({name})", side)
-        if values.shape not in ((), (1,), (size,)) or values.dtype.kind == "c":
+        if values.shape not in ((), (1,), shape[-1:], shape) or values.dtype.kind == "c":
             raise ValueError(
-                f"bounds ({name}) must be a real scalar or have shape ({size},); "
+                f"bounds ({name}) must be a real scalar or have shape {shape}; "
                 f"got {values.dtype} of shape {values.shape}"
             )
-        box[row] = values
+        sides.append(values)
+    box = np.empty((2, *(shape if max(side.ndim for side in sides) == 2 else shape[-1:])))
+    box[0], box[1] = sides
     if np.isnan(box).any():
         raise ValueError("bounds hold a NaN; use -inf or inf for no bound")
     with np.errstate(over="ignore"):
         held = box.astype(dtype)
-    crossed = np.flatnonzero((box[0] > box[1]) | (held[0] == math.inf) | (held[1] == -math.inf))
+    crossed = np.argwhere((box[0] > box[1]) | (held[0] == math.inf) | (held[1] == -math.inf))
     if len(crossed):
-        j = crossed[0]
+        place = crossed[0].tolist()
+        lower, upper = box[:, *place]
         raise ValueError(
-            f"bounds leave no finite value for x[{j}]: lower is {box[0, j]}, upper is {box[1, j]}"
+            f"bounds leave no finite value for x{place}: lower is {lower}, upper is {upper}"
         )
     # Round inward, unless that would empty the interval.
     outside = np.array([held[0] < box[0], held[1] > box[1]])

@@ -2,12 +2,13 @@
 
 import math
 import mmap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..kernels.algebra.matrices import Dense, Matrix, Sparse, product
+from ..kernels.algebra.matrices import Dense, Matrix, Sparse, Weighted, product
 from ..kernels.algebra.survey import (
     MALFORMED,
     UNSORTED,
@@ -32,6 +33,7 @@ from .storage import (
     probe,
     shape_of,
     sparse_rows,
+    stored_part,
     to_array,
 )
 
@@ -116,7 +118,7 @@ def _sparse_matrix(matrix: Any, dtype: np.dtype[Any]) -> Sparse:
 class Operand:
     """A and damp, divided by 2**exponent. Entries are checked by `survey`, not before."""
 
-    stored = True
+    stored = has_rows = True
 
     def __init__(self, A: Any, damp: float = 0.0, memory_limit: float | None = None) -> None:
         self.sparse = type(A) is not np.ndarray and scipy.sparse.issparse(A)
@@ -125,16 +127,17 @@ class Operand:
                 raise TypeError(
                     f"A is a {type(A).__name__}, which gives only products, but projections need "
                     "its rows or columns; pass a NumPy array, a memmap, a scipy.sparse matrix or "
-                    "an adasketch.RowOperator"
+                    "an adasketch.RowOperator. The default of solve also takes a LinearOperator"
                 )
             A = as_numbers("A", A)
         if A.ndim != 2:
-            raise ValueError(f"A must be 2-D; got shape {A.shape}")
+            hint = "; a stack of systems is for solve(A, b) alone" if A.ndim == 3 else ""
+            raise ValueError(f"A must be 2-D; got shape {A.shape}{hint}")
         self.shape: tuple[int, int] = (int(A.shape[0]), int(A.shape[1]))
         self.dtype = working_dtype("A", A.dtype)
         self.double = double(self.dtype)
         self.epsilon = EPSILON[self.dtype.char]
-        self.on_disk = not self.sparse and _is_mapped(A)
+        self.on_disk = self.mapped = not self.sparse and _is_mapped(A)
         self.matrix: Matrix = (
             _sparse_matrix(A, self.dtype)
             if self.sparse
@@ -164,13 +167,24 @@ class Operand:
             total = self._total_square() + self.damp * self.damp
         self.frobenius = math.sqrt(total + (self.shape[1] - 1) * self.damp * self.damp)
 
+    @property
+    def suits_blas(self) -> bool:
+        """Whether BLAS can read all of it in place, in double precision."""
+        values = self.matrix.values
+        is_plain = isinstance(self.matrix, Dense) and values.flags.c_contiguous
+        return is_plain and values.dtype == self.double
+
     def _total_square(self) -> float:
         values = self.matrix.values
-        if not self.sparse and values.dtype.char in "dD" and values.flags.c_contiguous:
+        if self.suits_blas:
             return float(np.vdot(values, values).real)
         return float(self.squares(self.matrix.adjoint).sum())
 
     def _rescale(self) -> None:
+        if isinstance(self.matrix, Weighted):
+            self._require_room_for_copy()
+            array = stored_part(self.matrix, slice(None)).astype(self.dtype, copy=False)
+            self.matrix = dense_rows(array, self.matrix.adjoint)
         values = self.matrix.values
         parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
         ends = [
@@ -181,9 +195,7 @@ class Operand:
         # An even power, so that square roots are scaled exactly too.
         self.exponent = math.frexp(max(*ends, self.damp))[1] // 2 * 2
         if self.exponent:
-            if self.on_disk:
-                what = "rescaling a mapped A whose entries are near the limits of its type"
-                require_memory(what, values.nbytes, default_limit(), "a rescaled file")
+            self._require_room_for_copy()
             values = np.array(values, self.dtype, order="C")
             numbers = values.view(values.real.dtype)
             with np.errstate(under="ignore"):
@@ -193,10 +205,15 @@ class Operand:
             self._squares.clear()
             self._held = None
 
+    def _require_room_for_copy(self) -> None:
+        if self.on_disk:
+            what = "rescaling a mapped A whose entries are near the limits of its type"
+            require_memory(what, self.matrix.values.nbytes, default_limit(), "a rescaled file")
+
     def squares(self, of_columns: bool) -> Array:
         """The squared norms of the rows or columns of A."""
         if of_columns not in self._squares:
-            if isinstance(self.matrix, Sparse):
+            if not isinstance(self.matrix, Dense):
                 squares = np.empty(self.shape[of_columns])
                 sum_squares(self.matrix, of_columns, squares)
             else:
@@ -216,11 +233,15 @@ class Operand:
         if isinstance(self.matrix, Sparse):
             balance_columns(self.matrix, inverse, balanced)
         else:
-            for part in column_panels(*self.shape[::-1], min(self.panel, _CACHED_PANEL)):
-                balanced += (
-                    inverse[part] @ abs(to_array(self.matrix, part).astype(self.double)) ** 2
-                )
+            for part, rows in self.panels():
+                balanced += inverse[part] @ abs(rows) ** 2
         return Norms(inverse, balanced)
+
+    def panels(self) -> Iterator[tuple[slice, Any]]:
+        """All rows in double precision, a few at a time unless they are sparse."""
+        parts = column_panels(*self.shape[::-1], min(self.panel, _CACHED_PANEL))
+        for part in [slice(None)] if self.sparse else parts:
+            yield part, to_array(self.matrix, part).astype(self.double)
 
     def times(self, vectors: Array, adjoint: bool = False) -> Array:
         """A or Aᴴ times a vector or a panel, in double precision. A dense A compiles nothing."""
@@ -237,6 +258,8 @@ class Operand:
 
     def _multiply(self, vectors: Array, transpose: bool) -> Array:
         held = self._held
+        if isinstance(self.matrix, Weighted):
+            return self._multiply_in_panels(vectors, transpose)
         if held is None:
             if self.matrix.values.dtype == self.double or self.sparse:
                 held = self._held = to_array(self.matrix)
@@ -250,7 +273,7 @@ class Operand:
         values = self.matrix.values
         out = np.zeros((self.shape[transpose], *vectors.shape[1:]), vectors.dtype)
         for part in column_panels(values.shape[1], len(values), min(self.panel, _CACHED_PANEL)):
-            rows = values[part].astype(self.double)
+            rows = stored_part(self.matrix, part)
             if transpose == self.matrix.adjoint:
                 out[part] = rows @ vectors
             else:
@@ -279,7 +302,7 @@ class Operand:
     def hermitian_diagonal(self) -> Array | None:
         """The diagonal of A, if A is Hermitian up to rounding."""
         size, width = shape_of(self.matrix)
-        if size != width:
+        if size != width or isinstance(self.matrix, Weighted):
             return None
         allowed = (_SYMMETRY_SLACK + math.sqrt(size)) * self.epsilon
         if isinstance(self.matrix, Sparse):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..kernels.algebra.matrices import Dense, Matrix, Sparse
+from ..kernels.algebra.matrices import Dense, Matrix, Sparse, Weighted
 from ..kernels.algebra.survey import transpose
 from .checks import Array
 
@@ -59,6 +59,9 @@ def by_rows(matrix: Matrix, in_place: bool = False) -> Matrix:
     if not matrix.adjoint:
         return matrix
     height, width = shape_of(matrix)
+    if isinstance(matrix, Weighted):
+        scales = matrix.column_scales, matrix.row_scales
+        return Weighted(matrix.values.T, *scales, height, width, False, not matrix.conjugated)
     if isinstance(matrix, Dense):
         values = matrix.values.T if in_place else np.ascontiguousarray(matrix.values.T)
         return Dense(frozen(values), height, width, False, not matrix.conjugated)
@@ -81,9 +84,19 @@ def to_array(matrix: Matrix, rows: Any = slice(None), columns: Any = slice(None)
         array = array[:, columns]
     if not (isinstance(rows, slice) and rows == slice(None)):
         array = array[rows]
+    if isinstance(matrix, Weighted):
+        down, along = matrix[2:0:-1] if matrix.adjoint else matrix[1:3]
+        array = array * down[rows, None]
+        array *= along[columns]
     return (
         array.conj() if array.dtype.kind == "c" and matrix.adjoint != matrix.conjugated else array
     )
+
+
+def stored_part(matrix: Matrix, rows: slice, columns: slice = slice(None)) -> Array:
+    """Of a dense matrix's values as they lie in memory, in double precision."""
+    part = to_array(matrix._replace(adjoint=False, conjugated=False), rows, columns)
+    return np.asarray(part, double(matrix.values.dtype))
 
 
 def dense_array(matrix: Any) -> Array:

@@ -1,9 +1,11 @@
 """A `RowOperator` in the place of a stored A."""
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse
 
 from ..kernels.driving.iterates import Norms
 from .checks import Array
@@ -22,16 +24,6 @@ _AGREEMENT = 1e4  # ε, between two entries that the caller's code may compute i
 
 def is_unstored(A: object) -> bool:
     return hasattr(A, "_panels") and hasattr(A, "matvec")
-
-
-def store(A: "LinearOperator") -> Array:
-    """All rows, in one pass."""
-    array = np.empty(A.shape, A.dtype)
-    for part, rows in A._panels():
-        array[part] = dense_array(rows)
-    if A._diagonal is not None:
-        check_square(array, A._diagonal, np.arange(len(array)), EPSILON[A.dtype.char])
-    return array
 
 
 def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float) -> None:
@@ -53,14 +45,32 @@ def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float)
 class Unstored(Operand):
     """It has no ``matrix``, so only plans that ask for rows and products can use it."""
 
-    sparse = on_disk = stored = False
+    sparse = on_disk = mapped = stored = False
 
-    def __init__(self, A: "LinearOperator", damp: float, memory_limit: float | None) -> None:
-        self.source, self.shape, self.dtype = A, A.shape, A.dtype
-        self.double, self.epsilon = double(A.dtype), EPSILON[A.dtype.char]
-        self.entries, self.damp, self.exponent = math.prod(A.shape), damp, 0
+    def __init__(
+        self,
+        A: "LinearOperator",
+        damp: float,
+        memory_limit: float | None,
+        roots: Array | None = None,
+    ) -> None:
+        self._adopt(A, A.dtype, damp, memory_limit, roots)
+        self.hermitian_diagonal = A._diagonal if roots is None else None
+
+    def _adopt(
+        self,
+        source: "LinearOperator",
+        dtype: np.dtype[Any],
+        damp: float,
+        memory_limit: float | None,
+        roots: Array | None,
+    ) -> None:
+        self.source, self.dtype, self._roots = source, dtype, roots
+        self.shape = int(source.shape[0]), int(source.shape[1])
+        self.double, self.epsilon = double(dtype), EPSILON[dtype.char]
+        self.entries, self.damp, self.exponent = math.prod(self.shape), damp, 0
         self.memory_limit = default_limit() if memory_limit is None else memory_limit
-        self.frobenius, self.hermitian_diagonal = math.nan, A._diagonal
+        self.frobenius, self.hermitian_diagonal = math.nan, None
 
     def survey(self) -> None:
         if not math.isnan(self.frobenius):
@@ -90,11 +100,11 @@ class Unstored(Operand):
         """The squared norms of the rows, of the columns, and of those with unit rows."""
         height, width = self.shape
         rows, columns, balanced = np.empty(height), np.zeros(width), np.zeros(width)
-        for part, panel in self.source._panels():
+        for part, panel in self.panels():
             squares = abs(panel) ** 2
             rows[part] = squares.sum(axis=1)
             columns += squares.sum(axis=0)
-            balanced += _inverse(rows[part]) @ squares
+            balanced += inverse_squares(rows[part]) @ squares
         return rows, columns, balanced
 
     def squares(self, of_columns: bool) -> Array:
@@ -102,17 +112,47 @@ class Unstored(Operand):
 
     @lazy
     def norms(self) -> Norms:
-        return Norms(_inverse(self._sums[0]), self._sums[2])
+        return Norms(inverse_squares(self._sums[0]), self._sums[2])
+
+    def _weigh(self, rows: Any, indices: Array | slice = slice(None)) -> Any:
+        """Those rows, or entries of a vector, times the roots of their weights."""
+        if self._roots is None:
+            return rows
+        roots = self._roots[indices]
+        if scipy.sparse.issparse(rows):
+            return scipy.sparse.csr_array(scipy.sparse.diags_array(roots) @ rows)
+        return (roots * rows.T).T
 
     def times(self, vectors: Array, adjoint: bool = False) -> Array:
+        if adjoint:
+            return self._unweighted_times(self._weigh(vectors), True)
+        return self._weigh(self._unweighted_times(vectors, False))  # type: ignore[no-any-return]
+
+    def _unweighted_times(self, vectors: Array, adjoint: bool) -> Array:
         apply = self.source._rmatmat if adjoint else self.source._matmat
         image = apply(vectors.reshape(len(vectors), -1))
         return image.reshape(len(image), *vectors.shape[1:])  # type: ignore[no-any-return]
 
     def fetch(self, indices: Array, of_columns: bool) -> Any:
         assert not of_columns
-        return self.source._rows(indices)
+        return self._weigh(self.source._rows(indices), indices)
+
+    def panels(self) -> Iterator[tuple[slice, Any]]:
+        for part, rows in self.source._panels():
+            yield part, self._weigh(rows, part)
+
+    def to_array(self) -> Array:
+        """All rows, in one pass."""
+        array = np.empty(self.shape, self.dtype)
+        for part, rows in self.panels():
+            array[part] = dense_array(rows)
+        if self.hermitian_diagonal is not None:
+            check_square(array, self.hermitian_diagonal, np.arange(len(array)), self.epsilon)
+        return array
+
+    def as_stored(self) -> Operand:
+        return Operand(self.to_array(), self.damp, self.memory_limit)
 
 
-def _inverse(squares: Array) -> Array:
+def inverse_squares(squares: Array) -> Array:
     return np.divide(1, squares, out=np.zeros(len(squares)), where=squares > 1 / _IN_RANGE**2)

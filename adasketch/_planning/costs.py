@@ -29,6 +29,16 @@ def sweep(operand: Operand, products: int) -> float:
     return matrix * operand.entries + _VECTOR_ENTRY * sum(operand.shape) * products / 2 + 100
 
 
+def projected_step(operand: Operand) -> float:
+    """A step of CG under bounds, which Python drives."""
+    return sweep(operand, 2) + 10 * _VECTOR_ENTRY * operand.shape[1] + CALL / 10
+
+
+def active_set(size: int, length: int) -> float:
+    """With half of so many variables free. Each projection reads a vector of a length for each."""
+    return (size**3 / 24 + 10 * size * length) * _DENSE_ENTRY
+
+
 def dense_gram(size: int, other: int) -> float:
     return size * other * (size * _DENSE_FLOP + _DENSE_ENTRY)
 

@@ -4,13 +4,14 @@ import functools
 import math
 import sys
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from .._input.checks import Array
-from .._input.operand import Operand
-from .._input.unstored import Unstored, store
+from .._input.unstored import Unstored
 from .._result import Plan
+from .._run.cgls import CglsPlan
 from .._run.iterative import IterativePlan
 from .._run.lookout import PROBE, Lookout
 from .._run.prepared import Outcome, Prepared
@@ -47,24 +48,27 @@ class Default:
             return self._for_operator(self.operand, columns, outcomes)
         return self._for_matrix(columns, b, loose, outcomes)
 
+    def cgls(self) -> Prepared:
+        if self.operand.stored:
+            return cast(Prepared, self._prepare(ITERATIONS[-1]))
+        return self.once("CGLS", CglsPlan, self.operand)
+
     def _for_operator(
         self, operand: Unstored, columns: int, outcomes: list[Outcome]
     ) -> Iterator[Attempt]:
         operand.survey()
-        prefers = functools.partial(operators.prefers_storing, operand)
-        fits = operators.can_store(operand)
         for build in self.once("operator", operators.default_plans, operand):
             plan = self.once(build, build)
-            yield plan, Lookout(prefers, lambda: fits, plan.count)
+            yield plan, operators.lookout(operand, plan.count)
             if outcomes[-1].status == state.TOO_SLOW:
                 break
-        if fits:
+        if operators.can_store(operand):
             yield from self.once("stored", self._stored, operand).attempts(
                 columns, None, False, outcomes
             )
 
     def _stored(self, operand: Unstored) -> "Default":
-        stored = Operand(store(operand.source), operand.damp, operand.memory_limit)
+        stored = operand.as_stored()
         stored.survey()
         return Default(Facts(stored, self.facts.solves), self.options, Once())
 
@@ -92,7 +96,7 @@ class Default:
             if (plan := self._factor_if_within(factored, math.inf)) and plan is not first:
                 yield plan, None
         if first and not plan:  # the surest factor does not fit
-            yield self._prepare(ITERATIONS[-1]), None  # type: ignore[misc]
+            yield self.cgls(), None
 
     def _sample(self) -> Prepared | None:
         return self._factor(SAMPLE) if SAMPLE.applies(self.facts) else None

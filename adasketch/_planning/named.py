@@ -37,7 +37,7 @@ def choices(facts: Facts, options: Options) -> Iterator[tuple[Method, Rule, bool
 def _sides(facts: Facts, options: Options, rule: Rule) -> list[Method]:
     """The short side has the smaller Gram matrix; columns also solve what rows cannot."""
     height, width = facts.operand.shape
-    if rule._trims:
+    if rule._trims or rule._by_sums:
         return [BY_ROWS]
     if rule._in_blocks and facts.may_be_definite:
         return [BY_COORDINATES]

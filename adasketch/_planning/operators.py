@@ -1,7 +1,8 @@
 """What runs on an A that is not stored."""
 
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,14 @@ from .._adaptive.rows import AveragedSteps, RowSteps
 from .._adaptive.steps import ConjugateSteps, Steps
 from .._input.checks import Array
 from .._input.operand import Operand
-from .._input.unstored import Unstored, store
+from .._input.products import Products, is_linear_operator
+from .._input.unstored import Unstored, is_unstored
+from .._input.weights import check_row_weights, weighted
 from .._methods import METHODS
 from .._result import Plan
 from .._rules import AdaptiveBlocks, Rule, Site, name_of
+from .._run.cgls import CglsPlan
+from .._run.lookout import Lookout
 from .._run.prepared import Seeds
 from .._run.stepped import SteppedPlan
 from ..kernels.driving.picks import Unseen, draw_picks
@@ -22,13 +27,12 @@ from ..kernels.residuals.layouts import Singles
 from ..kernels.state import Run, new_records
 from . import blocks, costs
 
-if TYPE_CHECKING:
-    from scipy.sparse.linalg import LinearOperator
-
 _WORTH_STORING = 1000  # the order up to which a definite operator is formed and factored
 # A larger block spreads the pass over F, but its own Gram matrix costs more.
 _BLOCKS, _LEAST_BLOCK, _USUAL_BLOCK, _LARGEST_BLOCK = 25, 32, 200, 1024
 _PATIENCE = 150  # sweeps; an operator was given to save memory, so it is stored as a last resort
+# A LinearOperator is stored by a product for each column, once that adds only a fifth to them.
+_SWEEPS_A_COLUMN, _SPARE_SWEEPS = 2.5, 20
 _MOST_RANK = 1500  # blocks pay for F at every step
 _CG_WINS = 10  # the κ left by F, up to which CG is quicker if a pass uses each entry twice
 _SLOW_TWINS = 30  # sweeps for each factor of e that they would cost the blocks
@@ -39,30 +43,43 @@ def can_store(operand: Unstored) -> bool:
     return 3 * operand.entries * operand.dtype.itemsize <= operand.memory_limit
 
 
-def prefers_storing(operand: Unstored, sweeps: float) -> bool:
-    factoring = costs.dense_cholesky(min(operand.shape)) / costs.sweep(operand, 1)
-    return can_store(operand) and sweeps > max(_PATIENCE, factoring)
+def lookout(operand: Unstored, count: int) -> Lookout:
+    """It leaves off iterating where the operator had better be stored and factored."""
+    fits, short = can_store(operand), min(operand.shape)
+    if not operand.has_rows:
+        most = _SWEEPS_A_COLUMN * short + _SPARE_SWEEPS if fits else math.inf
+        return Lookout(lambda _: False, lambda: fits, count, most)
+    patience = max(_PATIENCE, costs.dense_cholesky(short) / costs.sweep(operand, 1))
+    return Lookout(lambda sweeps: fits and sweeps > patience, lambda: fits, count)
 
 
 def operand_of(
-    A: "LinearOperator", damp: float, memory_limit: float | None, is_open: bool, bounded: bool
-) -> Operand:
-    """The default stores an operator that fits, unless blocks or CG will need few passes."""
-    operand = Unstored(A, damp, memory_limit)
+    A: Any, damp: float, memory_limit: float | None, weights: Any, is_open: bool, bounded: bool
+) -> tuple[Operand, Array | None]:
+    """With the weights, checked. ``is_open`` says that neither a method nor a rule is named.
+
+    The default stores a `RowOperator` that fits, unless blocks or CG will need few passes.
+    """
+    if type(A) is np.ndarray or not is_linear_operator(A):
+        operand = Operand(A, damp, memory_limit)
+        if weights is None:
+            return operand, None
+        weights = check_row_weights(weights, operand.shape[:1])
+        return weighted(operand, np.sqrt(weights)), weights
+    weights = None if weights is None else check_row_weights(weights, tuple(A.shape[:1]))
+    kind = Unstored if is_unstored(A) else Products
+    operand = kind(A, damp, memory_limit, None if weights is None else np.sqrt(weights))
     suits_blocks = operand.hermitian_diagonal is not None and not (damp or bounded)
-    small = not suits_blocks or A.shape[0] <= _WORTH_STORING
+    small = operand.has_rows and (not suits_blocks or A.shape[0] <= _WORTH_STORING)
     if not operand.entries or (is_open and small and can_store(operand)):
-        return Operand(store(A), damp, memory_limit)
-    return operand
+        return operand.as_stored(), weights
+    return operand, weights
 
 
 def default_plans(operand: Unstored) -> list[Callable[[], SteppedPlan]]:
     """In the order of trying. Blocks need the fewest passes, but do not keep the least norm."""
     if operand.hermitian_diagonal is None or operand.damp:
-        normal = Normal(operand, True)
-        return [
-            lambda: blocks.conjugate(normal, np.copy, METHODS["coordinate_descent"], "CGLS", 0.0)
-        ]
+        return [lambda: CglsPlan(operand)]
     gram, source = Hermitian(operand), operand.source
     quick = gram.in_single()
     low_rank = blocks.default_low_rank(quick, _MOST_RANK)

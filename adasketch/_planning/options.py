@@ -41,7 +41,7 @@ def check_options(
     if relaxation in (0, 2):
         raise ValueError(f"relaxation must lie strictly between 0 and 2; got {relaxation}")
     wanted = accelerate is not None and check_flag("accelerate", accelerate)
-    box = _UNBOUNDED if bounds is None else check_bounds(bounds, operand.shape[1], operand.dtype)
+    box = _UNBOUNDED if bounds is None else check_bounds(bounds, operand.shape[1:], operand.dtype)
     if method is not None or rule is not None or bounds is not None:
         _check_combination(method, rule, wanted, operand.damp > 0, bounds is not None)
     allowed = accelerate is None and (rule is None or rule._in_blocks) and bounds is None
@@ -53,12 +53,21 @@ def check_options(
 def _check_operator(
     operand: Operand, method: Method | None, rule: Rule | None, accelerate: bool, bounded: bool
 ) -> None:
-    if bounded:
-        raise ValueError(
-            "bounds need a stored A, and this operator is over memory_limit; drop bounds"
-        )
     if method is None and rule is None and accelerate:
         return
+    if not operand.has_rows:
+        raise (ValueError if bounded else TypeError)(
+            "A is a LinearOperator, which gives only products, but bounds and named methods and "
+            "rules need its rows or columns; pass a NumPy array, a scipy.sparse matrix or an "
+            "adasketch.RowOperator, or leave the method, rule and accelerate on their defaults"
+        )
+    if rule is not None and rule._by_sums:
+        return
+    if bounded:
+        raise ValueError(
+            "bounds need a stored A, and this operator is over memory_limit; drop bounds, or use "
+            "rule=Simultaneous('sirt')"
+        )
     if rule is not None and rule._in_blocks:
         if isinstance(method, CoordinateDescent):
             raise ValueError(
@@ -86,7 +95,12 @@ def _check_combination(
     single = method is None or is_single(method)
     by_rows = isinstance(method, Kaczmarz)
     quantile = rule is not None and rule._trims
+    sirt = rule is not None and rule._by_sums
     refusals = {
+        f"Simultaneous('sirt') does not work with {method}; use method='kaczmarz', without "
+        "blocks": sirt and not (single and (by_rows or method is None)),
+        "Simultaneous('sirt') takes neither damp nor accelerate=True; drop them, or use "
+        "rule='auto'": sirt and (damped or accelerate),
         f"damp does not work with {method}; use 'kaczmarz', 'coordinate_descent' or the default": (
             damped and not plain
         ),

@@ -12,19 +12,23 @@ import numpy as np
 from .._input.checks import Array
 from .._input.operand import Operand
 from .._methods import Method
-from .._rules import RULES, AdaptiveBlocks, Rule
+from .._rules import RULES, AdaptiveBlocks, Rule, Simultaneous
+from .._run.early import run_briefly
 from .._run.iterative import IterativePlan
 from .._run.prepared import Outcome, Prepared, Request, Seeds
 from .._run.refinement import FactoredPlan
+from .._run.sirt import SirtPlan
 from .._run.watchers import Watcher
 from ..kernels import state
 from . import blocks, named, operators
+from .bounded import Bounded
 from .default import Attempt, Default, default_maxiter
 from .facts import Facts
 from .once import Once
 from .options import Options
 
 _LOOSE = 1e-5  # a tolerance above this is often met by the first, quick steps
+_SIRT = named.BY_ROWS, Simultaneous("sirt"), False
 
 
 class Planner:
@@ -34,12 +38,28 @@ class Planner:
         self.is_default = self.chosen and options.accelerate and self.facts.short > 0
         self.once = Once()
         self.default = Default(self.facts, options, self.once)
+        self.bounded = None
+        if self.chosen and options.bounds.size and self.facts.short > 0:
+            self.bounded = Bounded(self.facts, options.bounds, self.once)
+        self.is_thorough = self.is_default or self.bounded is not None
 
     def maxiter(self) -> int:
         """The default limit: many sweeps, and more of them where sweeps are cheap."""
         method, rule = self.options[:2]
         count = self.facts.long if method is None or rule is None else self.first(1).count
         return default_maxiter(count, self.facts.short)
+
+    def brief(self) -> Prepared:
+        """The one plan under ``sweeps`` or ``noise``. It iterates: stopping early is the aim."""
+        self.operand.survey()
+        if self.is_default:
+            return self.default.cgls()
+        if self.bounded is not None:
+            return self.bounded.projected() if self.operand.damp else self.named(*_SIRT)
+        method, rule, accelerate = next(named.choices(self.facts, self.options))
+        if self.options.rule is None:  # CG over sweeps would magnify the noise
+            return self.named(method, RULES["cyclic"], False)
+        return self.named(method, rule, accelerate)
 
     def first(self, columns: int) -> Prepared:
         """The plan that so many right-hand sides begin with."""
@@ -55,6 +75,9 @@ class Planner:
         columns: int = 1,
     ) -> tuple[Prepared, Outcome, float]:
         """For one b of so many ``columns``. Returns the best plan, its outcome, and all set-ups."""
+        if request.is_brief:
+            plan = self.brief()
+            return plan, run_briefly(plan, b, x0, request, seeds, watcher), plan.setup_flops
         tried: list[tuple[Prepared, Outcome]] = []
         outcomes: list[Outcome] = []
         steps, start, allowed = 0, x0, request
@@ -81,6 +104,8 @@ class Planner:
         if outcome.status == state.MAXITER:
             return request.limited or not self.is_default
         if outcome.status == state.STALLED and outcome.cause == state.PRECISION:
+            if self.bounded is not None:
+                return False
             if isinstance(plan, IterativePlan):
                 return not (self.is_default or plan.sketches.hermitian)
             return not request.patient if isinstance(plan, FactoredPlan) else not self.is_default
@@ -91,6 +116,8 @@ class Planner:
     ) -> Iterator[Attempt]:
         if self.is_default:
             return self.default.attempts(columns, b, loose, outcomes)
+        if self.bounded is not None:
+            return self.bounded.attempts()
         self.operand.survey()
         return ((self.named(*each), None) for each in named.choices(self.facts, self.options))
 
@@ -99,6 +126,8 @@ class Planner:
         return self.once(key, self._new_named, method, rule, accelerate)
 
     def _new_named(self, method: Method, rule: Rule, accelerate: bool) -> Prepared:
+        if rule._by_sums:
+            return SirtPlan(self.operand, rule, self.options.relaxation, self.options.bounds)
         if rule._in_blocks:
             settings = cast(AdaptiveBlocks, rule), accelerate, self.options.relaxation
             return blocks.named_blocks(self.operand, method, *settings)

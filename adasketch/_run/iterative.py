@@ -15,7 +15,7 @@ from ..kernels.driving.iterates import Iterates, Norms, begin
 from ..kernels.driving.review import review
 from ..kernels.loop import Corrections, Loop, iterate
 from ..kernels.residuals.whiteners import apply_whitener
-from ..kernels.state import COLUMNS, ROWS, Run, Task
+from ..kernels.state import COLUMNS, NEVER, ROWS, Run, Task
 from ..kernels.stopping.judge import Records
 from ..kernels.stopping.schedule import Schedule
 from ..kernels.toolchain.compiler import INTERPRETED, specialised
@@ -31,7 +31,7 @@ from .accuracy import (
 )
 from .lookout import LEAVE, SETTLE, Lookout
 from .prepared import Outcome, Request, Seeds, refuse_right_hand_side
-from .watchers import NEVER, Sighting, Watcher
+from .watchers import Sighting, Watcher
 
 NO_NORMS = Norms(np.empty(0), np.empty(0))
 _PIECE = 1e7  # flops between two returns to Python
@@ -122,6 +122,7 @@ class IterativePlan(Iteration):
             iterates.x[:] = x0.T
         if self.rule._random:
             records.runs["random"] = seeds()
+        records.tasks["persistent"] = request.sweeps is not None
         if request.thorough:
             iterates.column_squares[:] = self.column_squares
         kernels.begin(self.equations, iterates, records, *request[:5], x0 is None)

@@ -82,6 +82,14 @@ def describe_success(status: int, steps: int, relative: float, caveat: str = "")
 def describe(plan: Prepared, outcome: Outcome, request: Request, chosen: bool) -> str:
     status, steps, relative = outcome.status, outcome.iterations, outcome.relative_residual
     caveat = f" over the {plan.kept} rows that fit best (the quantile's share)" if plan.kept else ""
+    sweep = max(plan.count, 1)
+    sweeps = f"{steps / sweep:.6g} sweep{'' if steps == sweep else 's'}"
+    if outcome.cause == state.AT_NOISE:
+        return f"Reached the noise level after {sweeps}, with ‖r‖ = {outcome.residual_norm:.3g}."
+    if status == state.STOPPED and outcome.cause == state.OUT_OF_STEPS:
+        return f"Made {sweeps}, as asked, and ended with ‖r‖/‖b‖ = {relative:.2g}{caveat}."
+    if request.noise is not None and status != state.STOPPED:
+        caveat += f", which leaves ‖r‖ = {outcome.residual_norm:.3g} above the given noise"
     if status <= state.LEAST_SQUARES:
         if outcome.error > FEW_DIGITS:
             digits = max(math.floor(-math.log10(outcome.error)), 0) if outcome.error < 1 else 0
@@ -93,8 +101,9 @@ def describe(plan: Prepared, outcome: Outcome, request: Request, chosen: bool) -
     found = _found(steps, relative) + caveat
     if status == state.STOPPED:
         return f"Stopped by the callback {found}."
+    if request.noise is not None and not (status == state.MAXITER and request.limited):
+        return f"Gave up {found}: check that noise is the norm of all the noise, or give sweeps."
     if status == state.MAXITER:
-        sweep = max(plan.count, 1)
         advice = "raise maxiter" if chosen else f"raise maxiter, or try {_DEFAULT}"
         if request.thorough and not request.limited:
             advice = _advice(plan, chosen)

@@ -12,7 +12,7 @@ from .._input.operand import Operand
 from .._methods import Method
 from .._result import Plan
 from .._rules import Rule
-from ..kernels.state import LEAST_SQUARES
+from ..kernels.state import LEAST_SQUARES, MAXITER, STALLED
 
 if TYPE_CHECKING:
     from .lookout import Lookout
@@ -32,6 +32,13 @@ class Request(NamedTuple):
     dtype: np.dtype[Any]  # of x
     limited: bool = True  # maxiter is the caller's own
     cancelled: threading.Event | None = None
+    sweeps: int | None = None
+    noise: Any = None  # a number; in a batch, one for each right-hand side
+
+    @property
+    def is_brief(self) -> bool:
+        """It is meant to stop before it converges."""
+        return self.sweeps is not None or self.noise is not None
 
 
 def default_rtol(dtype: np.dtype[Any]) -> float:
@@ -55,6 +62,11 @@ class Outcome:
     @property
     def is_final(self) -> bool:
         return (self.status <= LEAST_SQUARES) & (self.doubtful == 0)
+
+
+def has_failed(status: Any) -> Any:
+    """For one status or an array of them. A run that was told to stop has not failed."""
+    return (status == MAXITER) | (status == STALLED)
 
 
 class Prepared(Protocol):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from .._adaptive.grams import Gram
 from .._adaptive.steps import Steps
 from .._direct.decomposition import norm
 from .._input.checks import Array
+from .._input.lazy import lazy
 from .._methods import Method
 from .._result import Plan
 from .._rules import Rule
@@ -17,7 +17,7 @@ from .._sketching.sketch_set import side_of
 from .._sketching.workspace import all_records
 from ..kernels import state
 from ..kernels.driving.iterates import reset_records
-from ..kernels.state import COLUMNS, COORDINATES, NOT_DUE, RUNNING
+from ..kernels.state import COLUMNS, COORDINATES, NEVER, NOT_DUE, RUNNING
 from ..kernels.stopping.judge import Trial, judge
 from ..kernels.stopping.schedule import Pace, is_periodic, reason_to_test
 from ..kernels.stopping.stall import is_best, note_best
@@ -27,7 +27,7 @@ from .iterative import consult
 from .lookout import LEAVE, Lookout
 from .prepared import Outcome, Request, Seeds
 from .solution import Solution, UncompiledPlan
-from .watchers import NEVER, Sighting, Watcher
+from .watchers import Sighting, Watcher
 
 _SWEEPS_TO_TEST = 32  # a test costs a pass, and most solves end sooner
 _RECURRENCE_NOISE = 32 * DOUBLE_EPSILON
@@ -72,6 +72,10 @@ class SteppedPlan(UncompiledPlan):
             every_leg=False,
         )
 
+    @lazy
+    def typical_diagonal(self) -> float:
+        return float(np.median(self.roots)) ** 2
+
     def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
         return math.nan
 
@@ -84,10 +88,13 @@ class SteppedPlan(UncompiledPlan):
         watcher: Watcher | None = None,
         lookout: Lookout | None = None,
     ) -> Outcome:
-        return _Stepping(self, b, x0, request, self.new_steps(seeds)).run(watcher, lookout)
+        return self.stepping(b, x0, request, seeds).run(watcher, lookout)
+
+    def stepping(self, b: Array, x0: Array | None, request: Request, seeds: Seeds) -> "Stepping":
+        return Stepping(self, b, x0, request, self.new_steps(seeds))
 
 
-class _Stepping(Solution):
+class Stepping(Solution):
     """What `kernels.driving.review` is to the compiled loop."""
 
     plan: SteppedPlan
@@ -96,20 +103,34 @@ class _Stepping(Solution):
         self, plan: SteppedPlan, b: Array, x0: Array | None, request: Request, steps: Steps
     ) -> None:
         super().__init__(plan, b, x0, request)
-        self._steps, self._records, self._polishing = steps, all_records(1), Polishing()
-        records: list[Any] = [each.view(np.recarray)[0] for each in self._records]
-        self._run, self._task, self._schedule, self._stall = records
+        self.steps, self._records, self._polishing = steps, all_records(1), Polishing()
+        self._run, self._task, self._schedule, self._stall = map(state.view, self._records)
         reset_records(self._run, self._task, self._schedule, self._stall, *request[:5])
         self._task.tolerance, self._task.reference = self.goal.tolerance, self.goal.reference
         self._task.start_residual = self.plain_residual
+        self._task.persistent = request.sweeps is not None
         self._base = self._best = self._earlier = self.x
         self._base_duals, self._moved_at = self.duals, 0
+
+    def moved(self) -> Array:
+        """x, which stands at its last restart, after the steps since then."""
+        return self.x + self.lifted(self.steps.coefficients, self._first)
+
+    def movable(self, slopes: Array) -> Array:
+        """The part of a gradient that x may follow."""
+        return slopes
+
+    def restart(self, target: Array) -> None:
+        self.steps.restart(target)
+
+    def foresee(self, level: float) -> None:
+        """After a leg. It may move the level at which the next test is due."""
 
     def _update(self) -> None:
         """Bring x and its true residual up to date."""
         if self._run.iterations > self._moved_at:
             self.x, self.duals = self._base, self._base_duals
-            self.x = self.as_returned(self.x + self.lifted(self._steps.coefficients, self._first))
+            self.x = self.as_returned(self.moved())
             self._moved_at = self._run.iterations
             self.measure()
 
@@ -126,10 +147,12 @@ class _Stepping(Solution):
             )
         # The gradient of a Hermitian A would cost a pass, and cannot end its solve.
         gradient = None if plan.side == COORDINATES else self.gradient()
-        seen = Evidence(*np.array(self.evidence(gradient, task.misfit)))
+        judged = None if gradient is None else self.movable(gradient)
+        seen = Evidence(*np.array(self.evidence(judged, task.misfit)))
         first, periodic = run.reason == state.START, is_periodic(self._schedule, run)
         target = self.sketched(gradient, first)
-        level, moved = np.float64(norm(plan.scales * target)), norm(self.x - self._earlier)
+        level = np.float64(norm(plan.scales * self.movable(target)))
+        moved = norm(self.x - self._earlier)
         self._earlier = self.x if periodic else self._earlier
         best = is_best(stall, seen)
         judge(Trial(run, task, self._schedule, stall, seen, level, moved), plan.limits, plan.pace)
@@ -142,16 +165,17 @@ class _Stepping(Solution):
                 self.measure()
         elif run.status == RUNNING and run.restart:
             self._base, self._base_duals, self._first = self.x, self.duals, first
-            self._steps.restart(target)
+            self.restart(target)
 
     def _step(self, pause: int) -> None:
-        plan, run, steps = self.plan, self._run, self._steps
+        plan, run, steps = self.plan, self._run, self.steps
         if run.iterations + plan.stride > run.maxiter:
             run.maxiter, run.reason = run.iterations, state.PERIODIC
             return
         run.iterations += steps.step(int(min(run.maxiter, pause) - run.iterations))
         run.broken, level = steps.broken, steps.level(plan.scales)
         if level is not None:
+            self.foresee(level)
             size = norm(plan.roots * steps.coefficients)
             run.reason = reason_to_test(self._schedule, plan.pace, run, level, size)
 
@@ -180,7 +204,7 @@ class _Stepping(Solution):
             if is_due and consult(lookout, self._records, plan.limits.rounding) == LEAVE:  # type: ignore[arg-type]
                 run.status = state.TOO_SLOW
         self._update()
-        self.flops += self._steps.flops
+        self.flops += self.steps.flops
         outcome = self.outcome(int(run.status), int(task.cause), int(run.iterations))
         if self.request.thorough and outcome.status <= state.LEAST_SQUARES:
             self._assess(outcome)
@@ -188,7 +212,7 @@ class _Stepping(Solution):
 
     def _assess(self, outcome: Outcome) -> None:
         plan, task = self.plan, self._task
-        condition = max(float(np.median(plan.roots)) ** 2 / self._steps.least_curvature, 1.0)
+        condition = max(plan.typical_diagonal / self.steps.least_curvature, 1.0)
         condition = condition if plan.side == COORDINATES else math.sqrt(condition)
         noise = self.residual / (norm(plan.lengths * self.x) + self.residual or 1.0)
         imbalance = max(over_least(plan.operand.squares(side)) for side in (False, True))
@@ -202,5 +226,5 @@ class _Stepping(Solution):
 
     def _sighting(self) -> Sighting:
         self._update()
-        counts = int(self._run.iterations), -1, self._steps.flops, self.plain_residual
+        counts = int(self._run.iterations), -1, self.steps.flops, self.plain_residual
         return Sighting(*counts, self.x, self.b, self.x_unit, self.b_unit)

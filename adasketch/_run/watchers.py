@@ -11,10 +11,9 @@ from .._input.checks import Array
 from .._methods import CoordinateDescent, GaussSeidel, SketchAndProject
 from .._result import History, Snapshot
 from ..kernels import state
+from ..kernels.state import NEVER
 from ..kernels.stopping.judge import Records
 from .prepared import Prepared, flop_weight
-
-NEVER = 2**62
 
 
 class Sighting(NamedTuple):
@@ -87,7 +86,8 @@ class Watcher:
         self._x_true, self._bar, self._euclidean, self._dtype = x_true, bar, euclidean, dtype
         self._errors: Any = np.geterr()  # the callback runs under the caller's own
         self._rows: list[tuple[float, ...]] = []
-        self._next_call = self._next_row = self.pause = NEVER
+        self._next_call = self._next_row = self._next_sweep = self.pause = NEVER
+        self.enough: float | None = None  # a sweep that ends with ‖r‖ below this is the last
         self.earlier_steps, self._earlier_flops, self._flops = 0, 0.0, 0.0
 
     def enter(self, plan: Prepared, start: Sighting) -> None:
@@ -103,14 +103,16 @@ class Watcher:
             self._next_call = (now // every + 1) * every
         if self._record:
             self._next_row = (now // self._record + 1) * self._record
-        self.pause = min(self._next_call, self._next_row) - self.earlier_steps
+        if self.enough is not None:
+            self._next_sweep = (now // max(plan.count, 1) + 1) * max(plan.count, 1)
+        self.pause = min(self._next_call, self._next_row, self._next_sweep) - self.earlier_steps
 
     def follow(self, records: Records) -> None:
         if self._bar is not None:
             self._bar.follow(records)
 
     def look(self, plan: Prepared, seen: Sighting) -> bool:
-        """At a pause. Returns whether the callback stopped the run."""
+        """At a pause. Returns whether the run is to stop."""
         now = self.earlier_steps + seen.iterations
         if now >= self._next_row:
             self._add_row(plan, seen)
@@ -119,6 +121,8 @@ class Watcher:
             with np.errstate(**self._errors):
                 if asks_to_stop(self._callback(snapshot)):
                     return True
+        if now >= self._next_sweep and seen.residual * seen.b_unit <= (self.enough or 0):
+            return True
         self._schedule(plan, now)
         return False
 

@@ -28,11 +28,16 @@ _WINDOW = 64  # moves kept by subspace acceleration
 
 
 def new_iterates(operand: Operand, dtype: np.dtype[Any], columns: int) -> Iterates:
-    height, width = operand.shape
-    held = double(dtype)
+    return iterates_for(operand.shape, operand.damp > 0, dtype, columns)
+
+
+def iterates_for(
+    shape: tuple[int, int], damped: bool, dtype: np.dtype[Any], columns: int
+) -> Iterates:
+    (height, width), held = shape, double(dtype)
     b, residuals = np.empty((2, columns, height), held)
     x, base, best, earlier, gradients = np.empty((5, columns, width), held)
-    duals, base_duals = np.empty((2, columns, height if operand.damp else 0), held)
+    duals, base_duals = np.empty((2, columns, height if damped else 0), held)
     squares = np.empty(width)
     squares[:1] = np.nan
     vectors = b, residuals, x, base, best, earlier, gradients, duals, base_duals

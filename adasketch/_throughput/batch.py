@@ -10,9 +10,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from .._input.checks import Array
+from .._input.checks import Array, require_finite
 from .._planning.planner import Planner
-from .._run.prepared import Outcome, Prepared, Request
+from .._result import Result, Status
+from .._run.accuracy import FEW_DIGITS
+from .._run.active_set import ActiveSetPlan
+from .._run.messages import describe
+from .._run.prepared import Outcome, Prepared, Request, flop_weight, has_failed
 from .._run.refinement import FactoredPlan
 from .._run.watchers import ProgressBar
 
@@ -27,7 +31,9 @@ class Batch:
         self._request = request._replace(cancelled=threading.Event())
         count = b.shape[1]
         planner.operand.survey()
-        self._first = planner.first(count)
+        self._first = planner.brief() if request.is_brief else planner.first(count)
+        named = None not in planner.options[:2]
+        self._has_one_plan = named or isinstance(self._first, ActiveSetPlan)
         self.x = np.empty((count, planner.operand.shape[1]), request.dtype).T
         self.status, self.iterations = np.empty((2, count), np.int64)
         self.residual_norm, self.flops = np.empty((2, count))
@@ -42,6 +48,12 @@ class Batch:
     def _start(self, index: int | slice) -> Array | None:
         return None if self._x0 is None else self._x0[:, index]
 
+    def _request_for(self, column: int) -> Request:
+        noise = self._request.noise
+        return (
+            self._request._replace(noise=float(noise[column])) if np.ndim(noise) else self._request
+        )
+
     def _solve_panel(self, panel: slice) -> int:
         columns = left = np.arange(*panel.indices(len(self.status)))
         with np.errstate(all="ignore"):
@@ -50,7 +62,7 @@ class Batch:
                 outcome = self._first.run(*arguments, lambda: self._seeds[panel])
                 self._store(panel, outcome)
                 left = columns[~np.broadcast_to(outcome.is_final, len(columns))]
-                if None not in self._planner.options[:2]:  # there is no other plan
+                if self._has_one_plan:
                     for column in left[:1].tolist():
                         self.alone[column] = self._first, _column_of(outcome, column - columns[0])
                     return len(columns)
@@ -59,7 +71,7 @@ class Batch:
         return len(columns)
 
     def _solve_column(self, column: int) -> None:
-        arguments = self._b[:, column], self._start(column), self._request
+        arguments = self._b[:, column], self._start(column), self._request_for(column)
         plan, outcome, _ = self._planner.solve(
             *arguments, lambda: self._seeds[column], None, len(self.status)
         )
@@ -67,9 +79,17 @@ class Batch:
         outcome.x = self.x[:, column]
         self.alone[column] = plan, outcome
 
+    def _name_column_with_nan(self) -> None:
+        for name, given in ("b", self._b), ("x0", self._x0):
+            if given is not None:
+                for column in np.flatnonzero(~np.isfinite(given.sum(axis=0))).tolist():
+                    require_finite(name, given[:, column], f" in column {column}")
+
     def solve(self, workers: int, bar: ProgressBar | None) -> None:
         count, width = len(self.status), self._first.panel_width
-        if not isinstance(self._first, FactoredPlan):
+        if self._request.is_brief:
+            width = 1
+        elif not isinstance(self._first, FactoredPlan | ActiveSetPlan):
             # An iterative default looks at the pace of each column.
             width = 1 if self._planner.is_default else max(min(width, -(-count // workers)), 1)
         panels = [slice(first, first + width) for first in range(0, count, width)]
@@ -80,6 +100,9 @@ class Batch:
                 done += solved
                 if bar is not None:
                     bar.show(done / count, f"{done} of {count} right-hand sides")
+        except ValueError:
+            self._name_column_with_nan()
+            raise
         finally:
             if pool is not None:
                 assert self._request.cancelled is not None
@@ -87,6 +110,35 @@ class Batch:
                 pool.shutdown(cancel_futures=True)
         self.served[self._first] -= len(self.alone)
         self.served.update(plan for _, (plan, _) in sorted(self.alone.items()))
+
+    def result(self) -> tuple[Result, bool, Prepared]:
+        """Also whether some x has few sure digits, and the plan that served most columns."""
+        count = len(self.status)
+        failed, weight = np.flatnonzero(has_failed(self.status)), flop_weight(self._request.dtype)
+        converged = np.count_nonzero(self.status <= Status.LEAST_SQUARES)
+        unsure = [c for c, (_, outcome) in sorted(self.alone.items()) if outcome.error > FEW_DIGITS]
+        message = f"All {count} right-hand sides converged."
+        if converged < count:
+            message = f"{count - converged} of {count} right-hand sides stopped after their sweeps."
+        if len(failed) or unsure:
+            column = int(failed[0]) if len(failed) else unsure[0]
+            detail = describe(*self.alone[column], self._request_for(column), self._planner.chosen)
+            what = f"{len(failed)} of {count} did not converge" if len(failed) else message[:-1]
+            message = f"{what}; column {column}: {detail}"
+        usual = max(self.served, key=self.served.__getitem__)
+        result = Result(
+            self.x,
+            bool(converged == count),
+            self.status,
+            message,
+            self.iterations,
+            self.residual_norm,
+            weight * float(self.flops.sum()),
+            weight * float(sum(plan.setup_flops for plan in self.served)),
+            usual.plan,
+            None,
+        )
+        return result, bool(unsure), usual
 
 
 def _column_of(outcome: Outcome, column: int) -> Outcome:

@@ -74,11 +74,13 @@ def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
 
 def make_handle(planner: Planner, dtype: np.dtype[Any], seeds: Array) -> Handle:
     rule = planner.options.rule
-    if not planner.operand.stored or (rule is not None and rule._in_blocks):
+    if not planner.operand.stored or (rule is not None and (rule._in_blocks or rule._by_sums)):
         raise ValueError(
-            "compiled code can run neither an operator nor AdaptiveBlocks; use Solver.solve, or a "
-            "stored A under another rule"
+            "compiled code can run neither an operator nor AdaptiveBlocks nor SIRT; use "
+            "Solver.solve, or a stored A under another rule"
         )
+    if planner.bounded is not None and planner.bounded.is_exact_within(_WORTH_SWEEPS):
+        return planner.bounded.exact().new_handle()
     plan, inverse = planner.once("handle", _surest, planner)
     if isinstance(plan, IterativePlan):
         iterates, records, corrections, loop = plan.new_workspace(dtype, 1)
@@ -98,7 +100,9 @@ def make_handle(planner: Planner, dtype: np.dtype[Any], seeds: Array) -> Handle:
     return Handle(equations, iterates, all_records(1), way)
 
 
-def make_preconditioner(planner: Planner, dtype: np.dtype[Any], sweeps: int) -> "LinearOperator":
+def make_preconditioner(
+    planner: Planner, dtype: np.dtype[Any], sweeps: int, roots: Array | None
+) -> "LinearOperator":
     from scipy.sparse.linalg import LinearOperator
 
     if planner.options.bounds.size:
@@ -111,6 +115,7 @@ def make_preconditioner(planner: Planner, dtype: np.dtype[Any], sweeps: int) -> 
         held = np.result_type(dtype, np.complex64) if vector.dtype.kind == "c" else dtype
         request = Request(0.0, 0.0, False, False, steps, held)
         with np.errstate(all="ignore"):
-            return plan.run(vector.ravel(), None, request, lambda: vector).x
+            b = vector.ravel() if roots is None else roots * vector.ravel()
+            return plan.run(b, None, request, lambda: vector).x
 
     return LinearOperator(planner.operand.shape[::-1], apply, dtype=dtype)

@@ -43,6 +43,7 @@ def solve(
     accelerate: bool | None = None,
     relaxation: float = 1.0,
     damp: float = 0.0,
+    weights: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     rtol: float | None = None,
     atol: float = 0.0,
@@ -69,6 +70,8 @@ def solve(
         solver's steps and communicates at each.
     relaxation, damp, x0, rtol, atol, maxiter, callback_every
         As in `adasketch.solve`. ``x0`` is the whole vector. Kaczmarz takes no ``damp``.
+    weights : (m_local,) array, optional
+        Those of this rank's rows, as in `adasketch.solve`. A rank that gives none has ones.
     callback : function of a `Snapshot`, optional
         Called on the ranks that give one. Returning True on any of them stops all.
     **unsupported
@@ -109,7 +112,7 @@ def solve(
             )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one snapshot, not {callback!r}")
-        share, damping = Share(A_local, b_local, x0), check_number("damp", damp)
+        share, damping = Share(A_local, b_local, x0, weights), check_number("damp", damp)
         given = check_options(share.operand, method, rule, accelerate, relaxation, None)
         options = _plan(given, accelerate, damping)
         every = None if callback_every is None else check_count("callback_every", callback_every, 1)

@@ -9,7 +9,8 @@ import numpy as np
 from .._input.checks import Array, as_numbers, require_finite
 from .._input.operand import Operand
 from .._input.storage import double, to_array
-from ..kernels.algebra.matrices import Dense
+from .._input.weights import check_row_weights, weighted
+from ..kernels.algebra.matrices import Sparse
 
 
 class Extent(NamedTuple):
@@ -37,7 +38,7 @@ def _vector(name: str, given: Any, size: int, shape: tuple[int, int]) -> Array:
 
 def _longest_row(operand: Operand) -> int:
     matrix = operand.matrix
-    if isinstance(matrix, Dense):
+    if not isinstance(matrix, Sparse):
         return operand.shape[1]
     counts = np.bincount(matrix.indices.astype(int)) if matrix.adjoint else np.diff(matrix.starts)
     return int(counts.max())
@@ -46,11 +47,15 @@ def _longest_row(operand: Operand) -> int:
 class Share:
     """The local rows, private copies of b and x0 in double precision, and their checks."""
 
-    def __init__(self, A: Any, b: Any, x0: Any) -> None:
+    def __init__(self, A: Any, b: Any, x0: Any, weights: Any) -> None:
         self.operand = operand = Operand(A)
-        self._unscaled, (height, width) = operand.matrix, operand.shape
+        height, width = operand.shape
         self.b = _vector("b_local", b, height, operand.shape)
         self.x0 = None if x0 is None else _vector("x0", x0, width, operand.shape)
+        if weights is not None:
+            roots = np.sqrt(check_row_weights(weights, (height,)))
+            self.operand, self.b = weighted(operand, roots), roots * self.b
+        self._unscaled = operand.matrix
         operand.survey()
 
     def extent(self, sends_rows: bool) -> Extent:

@@ -45,7 +45,19 @@ class Sparse(NamedTuple):
     conjugated: bool
 
 
-Matrix = Dense | Sparse
+class Weighted(NamedTuple):
+    """Dense values that are scaled as they are read, for a file that is too large to copy."""
+
+    values: Array
+    row_scales: Array
+    column_scales: Array
+    height: int
+    width: int
+    adjoint: bool
+    conjugated: bool
+
+
+Matrix = Dense | Sparse | Weighted
 
 
 @generic
@@ -70,6 +82,13 @@ def entry(matrix: Dense, i: int, position: int) -> tuple[int, Scalar]:
 def _sparse_entry(matrix: Sparse, i: int, position: int) -> tuple[int, Scalar]:
     value = matrix.values[at(position)]
     return at(matrix.indices[at(position)]), value.conjugate() if matrix.conjugated else value
+
+
+@entry.register(Weighted)
+def _weighted_entry(matrix: Weighted, i: int, position: int) -> tuple[int, Scalar]:
+    scale = matrix.row_scales[at(i)] * matrix.column_scales[at(position)]
+    value = scale * matrix.values[at(i), at(position)]
+    return at(position), value.conjugate() if matrix.conjugated else value
 
 
 @generic
@@ -160,6 +179,17 @@ def add_row(matrix: Matrix, i: int, factor: Scalar, vector: Array) -> int:
         column, value = entry(matrix, i, position)
         vector[column] += factor * value.conjugate()
     return last - first
+
+
+@part
+def read_column(matrix: Matrix, j: int, out: Array) -> None:
+    """The operator's column j, and then zeros. A sparse one must be stored by columns."""
+    clear(out)
+    if matrix.adjoint:
+        add_row(matrix, j, 1.0, out)
+    else:
+        for i in range(matrix.height):
+            out[i] = entry(matrix, i, j)[1]
 
 
 @inline

@@ -30,7 +30,7 @@ def check_structure(matrix: Sparse) -> int:
 
 
 @kernel
-def sum_squares(matrix: Sparse, of_columns: bool, out: Array) -> None:
+def sum_squares(matrix: Matrix, of_columns: bool, out: Array) -> None:
     squared_norms(matrix, of_columns, out)
 
 

@@ -1,21 +1,24 @@
-"""A whole solve in compiled code: by the loop, or by refinement over an exported factor."""
+"""A whole solve in compiled code: by the loop, by refinement over a factor, or by active sets."""
 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import types
 from numba.extending import overload
 
 from ..algebra.cholesky import Triangles, substitute
-from ..algebra.matrices import Dense, multiply
+from ..algebra.gram_schmidt import PseudoInverse, apply_pseudo_inverse
+from ..algebra.matrices import Dense, multiply, stored_entries
 from ..algebra.vectors import accumulate, assign, clear, norm
 from ..loop import Corrections, Loop, iterate
-from ..state import COLUMNS, MAXITER, NOT_FINITE, ROWS, RUNNING, SOLVED, STALLED
+from ..state import COLUMNS, MAXITER, NEVER, NOT_FINITE, ROWS, RUNNING, SOLVED, STALLED
 from ..stopping.judge import Records
 from ..stopping.refinement import has_stagnated, refinement_progress
 from ..stopping.verdict import TINY, Limits, verdict
 from ..toolchain.compiler import Array, generic, inline, kernel, signed
-from .iterates import Equations, Iterates, Norms, begin, confine
+from .bounded import ByActiveSet, advance
+from .iterates import Equations, Iterates, Norms, begin, confine, load
 from .review import Sketching, measure, review, set_tolerance, weigh
 
 
@@ -35,7 +38,7 @@ class Halves(NamedTuple):
 
 class ByFactor(NamedTuple):
     side: int
-    inverse: Dense | Triangles | Halves
+    inverse: Dense | Triangles | Halves | PseudoInverse
     solved: Array  # one row
     work: Array
     limits: Limits
@@ -46,7 +49,8 @@ class Handle(NamedTuple):
     equations: Equations
     iterates: Iterates
     records: Records
-    way: ByLoop | ByFactor
+    way: ByLoop | ByFactor | ByActiveSet
+    roots: Array = np.empty(0)  # of the weights, if there are any
 
 
 @generic
@@ -63,6 +67,11 @@ def _invert_twice(inverse: Halves, way: ByFactor, vectors: Array, wanted: Array)
 @_invert.register(Triangles)
 def _substitute(inverse: Triangles, way: ByFactor, vectors: Array, wanted: Array) -> None:
     substitute(inverse, vectors, way.work, way.solved)
+
+
+@_invert.register(PseudoInverse)
+def _project(inverse: PseudoInverse, way: ByFactor, vectors: Array, wanted: Array) -> None:
+    apply_pseudo_inverse(inverse, vectors[0], way.solved[0])
 
 
 @inline
@@ -87,13 +96,13 @@ def _correct(way: ByFactor, equations: Equations, iterates: Iterates, first: boo
 
 
 @generic
-def _solve(way: ByFactor, equations: Equations, iterates: Iterates, records: Records) -> None:
+def solve_by(way: ByFactor, equations: Equations, iterates: Iterates, records: Records) -> None:
     run, task, x, move = records.runs[0], records.tasks[0], iterates.x[0], iterates.base[0]
     task.misfit = earlier = math.inf
     while True:
         measure(equations, iterates, records)
         set_tolerance(task, run.iterations == 0, task.plain_residual)
-        if task.residual <= task.tolerance:
+        if task.residual <= task.tolerance and not task.thorough:
             run.status = SOLVED
             return
         iterates.wanted[0], task.from_zero = True, False
@@ -101,6 +110,7 @@ def _solve(way: ByFactor, equations: Equations, iterates: Iterates, records: Rec
         seen = weigh(equations, way.limits, iterates, task, 0, True)
         _correct(way, equations, iterates, run.iterations == 0)
         size = norm(move)
+        task.test_flops += 8.0 * stored_entries(equations.matrix)
         stagnant = size == 0 or has_stagnated(run.iterations, size, earlier, way.relaxation)
         progress = refinement_progress(task, way.limits, size / (norm(x) + TINY), stagnant)
         run.status = verdict(task, way.limits, seen, progress)
@@ -115,34 +125,33 @@ def _solve(way: ByFactor, equations: Equations, iterates: Iterates, records: Rec
         run.iterations, earlier = run.iterations + 1, size
 
 
-@_solve.register(ByLoop)
+@solve_by.register(ByLoop)
 def _iterate(way: ByLoop, equations: Equations, iterates: Iterates, records: Records) -> None:
     while review(equations, way.sketching, way.norms, iterates, records, way.corrections):
         iterate(way.loop, records, way.corrections, records.runs[0].maxiter, math.inf)
 
 
-def _load(our_b: Array, our_x: Array, cell: Array, b: Array, x: Array) -> bool:
-    """Copy the caller's vectors in. Returns whether x is zero."""
-    from_zero = True
-    for i in range(len(b)):
-        our_b[i] = b[i]
-    for j in range(len(x)):
-        our_x[j] = x[j]
-        from_zero &= x[j] == 0
-    return from_zero
+@solve_by.register(ByActiveSet)
+def _walk(way: ByActiveSet, equations: Equations, iterates: Iterates, records: Records) -> None:
+    advance(equations, way, iterates, records, NEVER, math.inf)
 
 
-def _refuse(our_b: Array, our_x: Array, cell: Array, b: Array, x: Array) -> bool:
-    if len(cell):
+def _load(iterates: Iterates, b: Array, x: Array) -> bool:
+    return load(iterates, b, x)
+
+
+def _refuse(iterates: Iterates, b: Array, x: Array) -> bool:
+    if len(iterates.cell):
         raise TypeError("solve_into: x must have the Solver's dtype, and b be real if that is")
     return False
 
 
 @overload(_load, strict=False)  # type: ignore[untyped-decorator]
-def _load_or_refuse(our_b: Any, our_x: Any, cell: Any, b: Any, x: Any) -> Any:
+def _load_or_refuse(iterates: Any, b: Any, x: Any) -> Any:
     """An x of another type would round the answer after it was verified."""
-    widened = isinstance(b.dtype, types.Complex) and not isinstance(cell.dtype, types.Complex)
-    return _refuse if widened or x.dtype != cell.dtype else _load
+    held = iterates[iterates.fields.index("cell")].dtype
+    widened = isinstance(b.dtype, types.Complex) and not isinstance(held, types.Complex)
+    return _refuse if widened or x.dtype != held else _load
 
 
 @kernel
@@ -169,14 +178,16 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
     status, iterations : int
         The status compares equal to a member of `Status`.
     """
-    equations, iterates, records, way = handle
+    equations, iterates, records, way, roots = handle
     if len(b) != iterates.b.shape[1]:
         raise ValueError("solve_into: b must have one entry for each row of A")
     if len(x) != iterates.x.shape[1]:
         raise ValueError("solve_into: x must have one entry for each column of A")
     if not (0 <= rtol < math.inf and maxiter >= 0):
         raise ValueError("solve_into: rtol and maxiter must be finite and non-negative")
-    from_zero = _load(iterates.b[0], iterates.x[0], iterates.cell, b, x)
+    from_zero = _load(iterates, b, x)
+    for i in range(len(roots)):
+        iterates.b[0, i] *= roots[i]
     run = records.runs[0]
     patient = thorough = rtol < 0  # False, and not a literal, for which `begin` would compile again
     begin(
@@ -192,7 +203,7 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
     )
     if run.status == NOT_FINITE:
         raise ValueError("solve_into: b or x holds a NaN or an infinity")
-    _solve(way, equations, iterates, records)
+    solve_by(way, equations, iterates, records)
     for j in range(len(x)):
         x[j] = iterates.x[0, j] * records.tasks[0].x_unit
     return run.status, run.iterations

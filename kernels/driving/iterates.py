@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..algebra.matrices import Matrix
 from ..algebra.vectors import assign, clear, norm, scaled
-from ..state import NO_STALL, NOT_FINITE, RUNNING, START, Run, Task
+from ..state import NO_STALL, NOT_FINITE, RUNNING, START, Report, Run, Task
 from ..stopping.judge import Records
 from ..stopping.schedule import Schedule
 from ..stopping.stall import Stall, forget
@@ -151,3 +151,26 @@ def begin(
         if not finite:
             run.status = NOT_FINITE
         assign(iterates.best[c], 1.0, x)
+
+
+@inline
+def load(iterates: Iterates, b: Array, x: Array) -> bool:
+    """Copy in one b, padded with zeros, and its start. Returns whether the start is zero."""
+    our_b, our_x, from_zero = iterates.b[0], iterates.x[0], True
+    for i in range(len(b)):
+        our_b[i] = b[i]
+    clear(our_b[len(b) :])
+    for j in range(len(x)):
+        our_x[j] = x[j]
+        from_zero &= x[j] == 0
+    return from_zero
+
+
+@inline
+def hand_back(iterates: Iterates, records: Records, x: Array, report: Report) -> None:
+    run, task = records.runs[0], records.tasks[0]
+    assign(x, task.x_unit, iterates.x[0])
+    report.status, report.cause, report.iterations = run.status, task.cause, run.iterations
+    report.residual_norm = task.plain_residual * task.b_unit
+    report.relative_residual = task.residual / (task.reference + (task.reference == 0))
+    report.flops = run.step_flops + task.test_flops

@@ -43,7 +43,7 @@ class Implicit(NamedTuple):
     result: Array
 
 
-Gram = Dense | Sparse | Product | Implicit
+Gram = Matrix | Product | Implicit
 
 
 @inline

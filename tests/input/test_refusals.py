@@ -104,7 +104,7 @@ VALUE_ERRORS = [
     ({"rule": Simultaneous("norm"), "method": Kaczmarz(2)}, "'simultaneous'"),
 ]
 TYPE_ERRORS = [
-    ({"A": aslinearoperator(np.eye(2))}, "rows or columns; pass a NumPy array"),
+    ({"A": aslinearoperator(np.eye(2)), "rule": "cyclic"}, "rows or columns; pass a NumPy array"),
     ({"A": [["1", "2"], ["3", "4"]]}, "A must be an array of numbers"),
     ({"A": None}, "A must be an array of numbers"),
     ({"b": [1, None]}, "b must be an array of numbers"),

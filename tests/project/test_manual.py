@@ -4,6 +4,7 @@ import doctest
 import re
 import runpy
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -44,3 +45,15 @@ def test_example(name, capsys):
 def test_kernel_example(capsys):
     runpy.run_path(str(ROOT / "examples" / "kernel_regression.py"))["main"](1500)
     assert int(re.search(r"(\d+)%", capsys.readouterr().out)[1]) < 50
+
+
+def test_unmixing_example(capsys, tmp_path):
+    example = runpy.run_path(str(ROOT / "examples" / "unmixing.py"))
+    example["main"](["--out", str(tmp_path / "scene.png")])
+    assert float(capsys.readouterr().out.split()[-1]) < 0.02
+    files = [str(tmp_path / name) for name in ("image.npy", "library.npy")]
+    for file, array in zip(files, example["scene"](12), strict=False):
+        np.save(file, array)
+    example["main"]([*files, "--out", str(tmp_path / "own.png")])
+    assert "All 144 right-hand sides converged" in capsys.readouterr().out
+    assert all((tmp_path / name).stat().st_size for name in ("scene.png", "own.png"))

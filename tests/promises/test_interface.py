@@ -12,11 +12,11 @@ import adasketch
 
 ON_A = (
     "method='auto', rule='auto', accelerate=None, relaxation=1.0, damp=0.0, bounds=None, "
-    "memory_limit=None"
+    "weights=None, memory_limit=None"
 )
 ON_B = (
-    "x0=None, rtol=None, atol=0.0, maxiter=None, rng=None, callback=None, callback_every=None, "
-    "record=0, x_true=None, progress=False, workers=1"
+    "x0=None, rtol=None, atol=0.0, maxiter=None, sweeps=None, noise=None, rng=None, callback=None, "
+    "callback_every=None, record=0, x_true=None, progress=False, workers=1"
 )
 READING = (
     "path, *, variable=None, delimiter=None, decimal=None, header=None, index=None, skip_lines=0"
@@ -52,8 +52,8 @@ SIGNATURES = {
     "io.read_matrix": READING,
     "io.read_vector": READING,
     "mpi.solve": "A_local, b_local, comm=None, *, method='auto', rule='auto', accelerate=None, "
-    "relaxation=1.0, damp=0.0, x0=None, rtol=None, atol=0.0, maxiter=None, callback=None, "
-    "callback_every=None, **unsupported",
+    "relaxation=1.0, damp=0.0, weights=None, x0=None, rtol=None, atol=0.0, maxiter=None, "
+    "callback=None, callback_every=None, **unsupported",
 }
 FIELDS = {
     "Result": "x converged status message iterations residual_norm flops setup_flops plan history",

@@ -90,6 +90,15 @@ def default_gives_the_shortest_least_squares_solution(comm):
 
 
 @case
+def weights(comm):
+    (A, b), given = problem(30, 6, consistent=False), np.arange(30.0) % 5
+    own = own_rows(comm, A, given)[1]
+    assert_shortest(solve(comm, A, b, weights=own), np.sqrt(given)[:, None] * A, np.sqrt(given) * b)
+    with pytest.raises(ValueError, match="every weight must be finite and not negative"):
+        solve(comm, A, b, weights=own - 9 * (comm.rank == 0))
+
+
+@case
 def default_is_the_serial_plan(comm):
     A, b = problem(40, 12, consistent=False)
     for options in {"maxiter": 41, "rtol": 0}, {"rtol": 1e-3}, {"atol": 0.95 * np.linalg.norm(b)}:

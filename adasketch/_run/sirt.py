@@ -1,0 +1,71 @@
+"""SIRT: x ← x + ω·C Aᴴ R (b − Ax), where R and C hold the inverse absolute row and column sums."""
+
+from typing import cast
+
+import numpy as np
+
+from .._adaptive.grams import Normal
+from .._adaptive.steps import Steps
+from .._input.checks import Array
+from .._input.operand import Operand
+from .._methods import METHODS
+from .._result import Plan
+from .._rules import Rule
+from .prepared import Request, Seeds
+from .projected import InBox
+from .stepped import SteppedPlan, Stepping
+
+
+class SirtSteps(Steps):
+    x: Array  # these three are set before a restart
+    b: Array
+    box: Array
+
+    def __init__(self, operand: Operand, row_factors: Array, column_factors: Array) -> None:
+        self._operand, self._by_row, self._by_column = operand, row_factors, column_factors
+
+    def restart(self, target: Array) -> None:
+        self.residuals, self.coefficients = target, np.zeros_like(target)
+
+    def step(self, room: int) -> int:
+        operand = self._operand
+        self.x = self.x + self._by_column * operand.times(self._by_row * self.residuals, True)
+        if self.box.size:
+            np.clip(self.x, *self.box, out=self.x)
+        self.residuals = self.b - operand.times(self.x)
+        self.flops += 4.0 * operand.entries
+        return max(len(self.b), 1)
+
+
+class SirtPlan(SteppedPlan):
+    def __init__(self, operand: Operand, rule: Rule, relaxation: float, bounds: Array) -> None:
+        rows, columns = np.zeros(operand.shape[0]), np.zeros(operand.shape[1])
+        for part, panel in operand.panels():
+            sizes = abs(panel)
+            rows[part], columns = sizes.sum(axis=1), columns + sizes.sum(axis=0)
+        factors = _inverse(rows), relaxation * _inverse(columns)
+        plan, count = Plan("kaczmarz", rule, False, "products with A"), max(len(rows), 1)
+
+        def new_steps(_: Seeds) -> Steps:
+            return SirtSteps(operand, *factors)
+
+        gram, flops = Normal(operand, False), 2.0 * operand.entries
+        super().__init__(gram, new_steps, METHODS["kaczmarz"], rule, plan, count, count, flops)
+        self.bounds = bounds
+
+    def stepping(self, b: Array, x0: Array | None, request: Request, seeds: Seeds) -> Stepping:
+        return _Sweeping(self, b, x0, request, self.new_steps(seeds), self.bounds)
+
+
+class _Sweeping(InBox):
+    def restart(self, target: Array) -> None:
+        steps = cast(SirtSteps, self.steps)
+        steps.x, steps.b, steps.box = self.x, self.b, self.box
+        super().restart(target)
+
+    def moved(self) -> Array:
+        return cast(SirtSteps, self.steps).x
+
+
+def _inverse(sums: Array) -> Array:
+    return np.divide(1, sums, out=np.zeros(len(sums)), where=sums > 0)

@@ -1,0 +1,118 @@
+"""The triangular factor of a block of unit columns, kept up to date as columns join and leave.
+
+With C the block's columns, CᵀC = RᵀR. It is built from rows of the Gram matrix, which is quick
+but squares κ; or from the columns themselves, along with the Q of C = QR.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..toolchain.compiler import Array, at, inline, part
+from .vectors import accumulate, assign, clear, inner
+
+
+class BlockFactor(NamedTuple):
+    members: Array  # the block's columns, in order
+    upper: Array  # R
+    along: Array  # Qᵀr, which is R⁻ᵀCᵀr
+    column: Array  # the next column of R
+    basis: Array  # the columns of Q, as rows
+    remainder: Array  # r − QQᵀr
+
+
+@part
+def solve_upper(upper: Array, size: int, right: Array, out: Array) -> None:
+    """out ← R⁻¹·right."""
+    for i in range(size - 1, -1, -1):
+        total = right[at(i)]
+        for k in range(i + 1, size):
+            total -= upper[at(i), at(k)] * out[at(k)]
+        out[at(i)] = total / upper[at(i), at(i)]
+
+
+@part
+def whiten_members(upper: Array, members: Array, size: int, vector: Array, out: Array) -> None:
+    """out ← R⁻ᵀ·vector[members]."""
+    for i in range(size):
+        out[i] = vector[at(members[i])]
+    for i in range(size):
+        out[i] = solved = out[i] / upper[i, i]
+        for k in range(i + 1, size):
+            out[at(k)] -= solved * upper[i, at(k)]
+
+
+@part
+def split_off(basis: Array, size: int, vector: Array, shares: Array) -> None:
+    """shares ← Qᵀ·vector, and vector loses that part. Gram-Schmidt is exact when done twice."""
+    clear(shares[:size])
+    for _ in range(2):
+        for i in range(size):
+            share = inner(basis[i], vector)
+            accumulate(vector, -share, basis[i])
+            shares[i] += share
+
+
+@inline
+def extend_by_gram(
+    factor: BlockFactor, size: int, gram_row: Array, slope: float
+) -> tuple[float, float]:
+    """For a new column c with cᵀr = slope: its distance from the block's span, and its Qᵀr."""
+    column, along, square = factor.column, factor.along, 1.0
+    whiten_members(factor.upper, factor.members, size, gram_row, column)
+    for i in range(size):
+        square -= column[i] * column[i]
+        slope -= column[i] * along[i]
+    distance = math.sqrt(max(square, 0.0))
+    return distance, slope / distance
+
+
+@inline
+def extend_by_basis(factor: BlockFactor, size: int) -> tuple[float, float]:
+    """The same for the column that stands in ``basis[size]``."""
+    new = factor.basis[size]
+    split_off(factor.basis, size, new, factor.column)
+    distance = math.sqrt(inner(new, new))
+    assign(new, 1 / distance, new)
+    return distance, inner(new, factor.remainder)
+
+
+@inline
+def join(
+    factor: BlockFactor, size: int, member: int, distance: float, along: float, has_basis: bool
+) -> None:
+    """Keep the column by which the factor was last extended."""
+    upper, column = factor.upper, factor.column
+    for i in range(size):
+        upper[i, at(size)] = column[i]
+    upper[size, size], factor.along[size], factor.members[size] = distance, along, member
+    if has_basis:
+        accumulate(factor.remainder, -along, factor.basis[size])
+
+
+@part
+def _rotate(rows: Array, i: int, first: int, last: int, cosine: float, sine: float) -> None:
+    above, below = rows[at(i)], rows[at(i + 1)]
+    for k in range(first, last):
+        a, b = above[at(k)], below[at(k)]
+        above[at(k)], below[at(k)] = cosine * a + sine * b, cosine * b - sine * a
+
+
+@part
+def leave(factor: BlockFactor, size: int, place: int, has_basis: bool) -> None:
+    """Take out the column at ``place``. Givens rotations make R triangular again."""
+    upper, along, members, last = factor.upper, factor.along, factor.members, size - 1
+    for i in range(size):
+        row = upper[i]
+        for k in range(max(place, i - 1), last):
+            row[at(k)] = row[at(k + 1)]
+    for i in range(place, last):
+        length = math.sqrt(upper[i, i] ** 2 + upper[i + 1, i] ** 2)
+        cosine, sine = upper[i, i] / length, upper[i + 1, i] / length
+        _rotate(upper, i, i, last, cosine, sine)
+        a, b = along[i], along[i + 1]
+        along[i], along[i + 1] = cosine * a + sine * b, cosine * b - sine * a
+        members[i] = members[i + 1]
+        if has_basis:
+            _rotate(factor.basis, i, 0, len(factor.remainder), cosine, sine)
+    if has_basis:
+        accumulate(factor.remainder, along[last], factor.basis[last])
