@@ -24,7 +24,7 @@ files:
   otherwise a consistent b is made up.
 
 exit status:
-  0 converged, 1 not converged, 2 bad input
+  0 converged (or made its --sweeps), 1 not converged, 2 bad input
 """
 _EXAMPLES = {
     "solve": [
@@ -127,6 +127,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add = _add_solver_group(parser).add_argument
     add("--rule", default="auto", help=f"how to pick each step: {_RULES} (default: auto)")
     add("--atol", type=float, help="stop at this residual norm")
+    add("--sweeps", type=_whole, metavar="K", help="make K passes over the rows or columns")
+    add("--noise", type=float, metavar="NORM", help="stop once this noise in b explains the rest")
     add("--x0", metavar="FILE", help="start from this vector")
     add("--block-size", type=_count, metavar="N", help="rows or columns a step, with --method")
     add("--accelerate", action=argparse.BooleanOptionalAction, help="allowed with rule auto")
@@ -161,7 +163,7 @@ def _add_warmup(parser: argparse.ArgumentParser) -> None:
 
 _RULES = (
     "max_distance, proportional, capped[:THETA], uniform, norm, cyclic, shuffled, symmetric, "
-    "simultaneous, sampled:SIZE or quantile:Q"
+    "simultaneous, sirt, sampled:SIZE or quantile:Q"
 )
 
 

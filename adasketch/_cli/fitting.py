@@ -27,14 +27,12 @@ def read_fit(args: argparse.Namespace) -> Problem:
     if not names:
         raise ValueError(f"{file.name}: there is no other column of numbers to fit the target to")
     if table.weights is not None:
-        A, b = scale_rows_by_weights(A, b, table.weights)
-    return Problem(A, b, names)
+        _check_weights(table.weights)
+    return Problem(A, b, names, weights=None if table.weights is None else table.weights.real)
 
 
-def scale_rows_by_weights(
-    A: np.ndarray, b: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Σ wᵢ·|(Ax − b)ᵢ|² is the plain sum of squares once row i is scaled by √wᵢ."""
+def _check_weights(weights: np.ndarray) -> None:
+    """In the table's own terms."""
     (bad,) = np.nonzero(~(np.isreal(weights) & (weights.real >= 0)))
     if bad.size:
         raise ValueError(
@@ -43,5 +41,3 @@ def scale_rows_by_weights(
         )
     if not weights.any():
         raise ValueError("all weights are zero, which leaves nothing to fit")
-    roots = np.sqrt(weights.real)
-    return roots[:, np.newaxis] * A, roots * b

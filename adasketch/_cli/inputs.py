@@ -24,6 +24,7 @@ class Problem:
     b: np.ndarray
     names: list[str] | None = None  # Of the unknowns.
     caveat: str | None = None  # What whoever reads x must be told.
+    weights: np.ndarray | None = None
 
 
 def read_system(args: argparse.Namespace) -> tuple[Any, np.ndarray]:

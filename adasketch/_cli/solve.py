@@ -17,7 +17,7 @@ from .outputs import VECTOR_SUFFIXES, as_lines, check_output, write_vector
 if TYPE_CHECKING:
     from .. import Result
 
-_PASSED_ON = ("rtol", "atol", "maxiter", "accelerate", "relaxation", "damp", "memory_limit")
+_PASSED_ON = "rtol atol maxiter sweeps noise accelerate relaxation damp memory_limit"
 
 
 def run(args: argparse.Namespace) -> int:
@@ -42,13 +42,21 @@ def run(args: argparse.Namespace) -> int:
         if problem.caveat:
             print(f"# {problem.caveat}")
         sys.stdout.writelines(as_lines(result.x, problem.names))
-    return 0 if result.converged else 1
+    return 0 if _did_as_asked(result) else 1
+
+
+def _did_as_asked(result: "Result") -> bool:
+    """Here only --sweeps stops a solve."""
+    from .. import Status
+
+    return bool(np.isin(result.status, [Status.SOLVED, Status.LEAST_SQUARES, Status.STOPPED]).all())
 
 
 def _solve(problem: Problem, x0: np.ndarray | None, args: argparse.Namespace) -> "Result":
     from . import solving  # Here, so that a bad file is reported without waiting for Numba.
 
-    options = {name: getattr(args, name) for name in _PASSED_ON}
+    options = {name: getattr(args, name) for name in _PASSED_ON.split()}
+    options["weights"] = problem.weights
     options["method"] = solving.parse_method(args.method, args.block_size)
     options["rule"] = solving.parse_rule(args.rule)
     if args.lower is not None or args.upper is not None:

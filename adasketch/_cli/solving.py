@@ -27,6 +27,8 @@ _METHOD_CLASSES = {
 
 def parse_rule(text: str) -> Any:
     name, colon, _ = _as_name(text).partition(":")
+    if _as_name(text) == "sirt":
+        return adasketch.Simultaneous("sirt")
     if name not in _RULES_WITH_A_NUMBER or (name == "capped" and not colon):
         return _as_name(text)
     class_name, number_type = _RULES_WITH_A_NUMBER[name]

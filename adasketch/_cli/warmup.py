@@ -50,6 +50,8 @@ def _solves(dtype: str, sparse: bool) -> Iterator[tuple[str, Any, dict[str, Any]
     for kind, matrix in matrices.items():
         yield f"default solve, {kind}", store(matrix.astype(dtype)), {}
         yield f"default iteration, {kind}", store(matrix.astype(dtype)), {"memory_limit": 0}
+    if np.dtype(dtype).kind == "f":
+        yield "bounds", store(tall.astype(dtype)), {"bounds": (0, np.inf)}
     # The shape decides whether a fixed rule keeps its residuals or computes them.
     for method, rule, kind in product(_METHODS, PAPER_RULES, ("tall", "wide")):
         options = {"method": method, "rule": rule}

@@ -452,3 +452,14 @@ def test_a_column_of_noise_is_named_in_a_plain_line(run):
     np.savetxt("y.csv", np.cos(k))
     result = run("solve noisy.csv y.csv")
     assert result.status == 0 and "adasketch: warning: column 1 of A" in result.err
+
+
+def test_sweeps_that_were_asked_for_are_no_failure(run):
+    done = run("solve A.csv b.csv --rule sirt --sweeps 1")
+    assert done.status == 0
+    assert_allclose(done.x, A.T @ (B / abs(A).sum(1)) / abs(A).sum(0))
+
+
+def test_noise_stops_early(run):
+    done = run("solve A.csv b.csv --noise 3")
+    assert done.status == 0 and 0.1 < np.linalg.norm(B - A @ done.x) < 3
