@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 
 import adasketch
 
@@ -105,3 +106,31 @@ def test_D5(race: Race) -> None:
 @pytest.mark.parametrize(("m", "n", "per_row"), [(500_000, 50_000, 10), (50_000, 500_000, 30)])
 def test_D6(race: Race, m: int, n: int, per_row: int) -> None:
     compare(race, "D6", f"sparse {m:,} × {n:,}", *workloads.random_sparse(m, n, per_row), ">= 2.5")
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+def test_D7_operator(race: Race, rtol: float) -> None:
+    """A noisy scan that gives only products. Both stop by the gradient."""
+    A, b, _ = adasketch.gallery.tomography(48, noise=0.02, rng=0)
+    adjoint, products = A.T.tocsr(), [0]
+
+    def counted(matrix: Any) -> Any:
+        def times(vector: Any) -> Any:
+            products[0] += 1
+            return matrix @ vector
+
+        return times
+
+    operator = scipy.sparse.linalg.LinearOperator(
+        A.shape, counted(A), counted(adjoint), dtype=float
+    )
+    calls = {
+        "ours": lambda: adasketch.solve(operator, b, rtol=rtol),
+        "lsmr": lambda: scipy.sparse.linalg.lsmr(operator, b, 0, rtol, rtol, maxiter=10**5),
+    }
+    assert calls["ours"]().converged
+    ours = products[0]
+    calls["lsmr"]()
+    report("D7", f"our products / lsmr's, rtol {rtol:g}", ours / (products[0] - ours), "<= 1.2")
+    times = race(**calls)
+    report("D7", f"lsmr / ours on an operator, rtol {rtol:g}", times["lsmr"] / times["ours"])
