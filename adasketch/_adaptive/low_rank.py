@@ -22,6 +22,12 @@ class LowRank(NamedTuple):
     left: Array
     flops: float
 
+    def solve_triangle(self, right: Array, adjoint: bool = False) -> Array:
+        if not len(right):  # SciPy before 1.14 refuses a system of order zero
+            return right
+        trans = "C" if adjoint else "N"
+        return solve_triangular(self.triangle, right, trans=trans, lower=True, check_finite=False)  # type: ignore[no-any-return]
+
 
 def independent_part(square: Array, diagonal: Array, least: float) -> tuple[Array, Array]:
     """The places in a semidefinite block that depend on no others, and their Cholesky factor.

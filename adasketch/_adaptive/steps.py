@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, lapack
 
 from .._input.checks import Array
 from .._input.storage import in_single
@@ -66,8 +66,8 @@ class BlockSteps(Steps):
         )
 
     def restart(self, target: Array) -> None:
-        factor, pivots, triangle = self._low_rank[:3]
-        along = solve_triangular(triangle, target[pivots], lower=True, check_finite=False)
+        factor, pivots = self._low_rank[:2]
+        along = self._low_rank.solve_triangle(target[pivots])
         self.residuals = target - apply(factor, along)
         self.coefficients, self._made = np.zeros_like(target), 0
         self.residuals[pivots], self.coefficients[pivots] = 0, self._on_pivots(along)
@@ -136,7 +136,7 @@ class BlockSteps(Steps):
 
     def _on_pivots(self, along: Array) -> Array:
         """The coefficients on the pivots whose image is F·along."""
-        return solve_triangular(self._low_rank.triangle, along, "C", True, check_finite=False)  # type: ignore[no-any-return]
+        return self._low_rank.solve_triangle(along, adjoint=True)
 
 
 class Preconditioner:
@@ -158,7 +158,8 @@ class Preconditioner:
             part = slice(first, first + max(rank, 1000))
             scaled = self._factor[part] * np.sqrt(self._inverse[part, None])
             core += scaled.conj().T @ scaled
-        self._core = cho_factor(core.T.conj(), True, True, False) if rank else None
+        in_place = {"lower": True, "overwrite_a": True, "check_finite": False}
+        self._core = cho_factor(core.T.conj(), **in_place) if rank else None
 
     def __call__(self, vector: Array) -> Array:
         scaled = self._inverse * vector

@@ -62,6 +62,11 @@ def _invert_triangle(upper: Array) -> Array:
     return np.full_like(upper, math.inf) if failed else inverse  # type: ignore[no-any-return]
 
 
+def _pivoted_qr(matrix: Array, mode: str = "economic") -> tuple[Array, ...]:
+    """It overwrites the matrix."""
+    return scipy.linalg.qr(matrix, overwrite_a=True, mode=mode, pivoting=True, check_finite=False)  # type: ignore[no-any-return]
+
+
 def _right_inverse(upper: Array, pivots: Array, scales: Array) -> Array:
     """T⁺ for the T of full row rank with T[:, pivots]·scales[pivots] = upper."""
     rank, size = upper.shape
@@ -81,7 +86,7 @@ def _right_inverse(upper: Array, pivots: Array, scales: Array) -> Array:
     by_size = np.argsort(scales[pivots[live]], kind="stable")
     columns = pivots[live][by_size]
     adjoint = (recipes[:, live][:, by_size] / scales[columns]).conj().T
-    basis, triangle, order = scipy.linalg.qr(adjoint, True, None, "economic", True, False)
+    basis, triangle, order = _pivoted_qr(adjoint)
     inverse[columns] = basis @ _invert_triangle(triangle).conj().T @ leading[order]
     return inverse
 
@@ -92,7 +97,7 @@ def _by_pivoting(
     """Z and Q of a matrix, which it overwrites. ``scales`` bring its columns to a like size."""
     cutoff = rank_cutoff(operand.epsilon, sum(operand.shape))
     matrix *= scales
-    basis, upper, pivots = scipy.linalg.qr(matrix, True, None, "economic", True, False)
+    basis, upper, pivots = _pivoted_qr(matrix)
     rank = _rank(upper, cutoff)
     if balanced_rank is not None and rank < np.count_nonzero(scales):
         # The rank lost may be a matter of the rows' units.
@@ -120,7 +125,7 @@ class BalancedRank:
     def __call__(self) -> int:
         upper = _triangle(self._operand, self._wide, None, self.scales)
         upper *= _inverse_roots(np.linalg.norm(upper, axis=0) ** 2)
-        pivoted = scipy.linalg.qr(upper, True, None, "r", True, False)[0]
+        pivoted = _pivoted_qr(upper, "r")[0]
         return _rank(pivoted, rank_cutoff(self._operand.epsilon, sum(self._operand.shape)))
 
 

@@ -69,7 +69,7 @@ def _truncated_svd(matrix: Array, cutoff: float) -> tuple[Array, Array]:
     try:
         _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
-        _, values, vectors = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
+        _, values, vectors = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     rank = np.count_nonzero(values > cutoff * values[0])
     return values[:rank], vectors[:rank]
 

@@ -3,6 +3,7 @@
 `python tests/bounds/boxes.py FIRST COUNT` runs a longer campaign than the tests do.
 """
 
+import contextlib
 import sys
 import warnings
 from collections import Counter
@@ -85,7 +86,8 @@ def least_residual(A, b, bounds):
         warnings.simplefilter("ignore")
         found = [scipy.optimize.lsq_linear(A, b, bounds, "bvls", tol=1e-14, max_iter=300).x]
         if not bounds[0].any() and np.isinf(bounds[1]).all():
-            found.append(scipy.optimize.nnls(A, b, maxiter=100 * len(A.T))[0])
+            with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):  # SciPy 1.13's gives up
+                found.append(scipy.optimize.nnls(A, b, maxiter=100 * len(A.T))[0])
     found = [np.clip(x, *bounds) for x in found if np.isfinite(x).all()]
     blur = 100 * np.finfo(float).eps * np.linalg.norm(A, axis=0)
     return min((residual(A, b, x) + np.linalg.norm(blur * x) for x in found), default=np.inf)

@@ -19,6 +19,13 @@ from adasketch import Status
 POSITIVE = 0, np.inf
 
 
+def exact_nnls(A, b):
+    """On the support that `nnls` finds. In SciPy 1.13 it squares the condition number."""
+    x = nnls(A, b)[0]
+    x[x > 0] = np.linalg.lstsq(A[:, x > 0], b, rcond=None)[0]
+    return x
+
+
 def summing_to_one(weight):
     rng = np.random.default_rng(0)
     E = rng.random((50, 4))
@@ -44,7 +51,7 @@ def decays(count=()):
 @pytest.mark.parametrize("case", [with_heavy_row(*summing_to_one(1e4)), years(), decays()])
 def test_nearly_parallel_columns_take_a_few_projections(case, store):
     A, b = case
-    exact = nnls(A, b)[0]
+    exact = exact_nnls(A, b)
     for result in (
         adasketch.solve(store(A), b, bounds=POSITIVE),
         adasketch.Solver(store(A), bounds=POSITIVE).solve(b),
@@ -57,7 +64,7 @@ def test_nearly_parallel_columns_take_a_few_projections(case, store):
 @pytest.mark.parametrize("weight", [1e7, 1e10, 1e13])
 def test_a_very_heavy_row_hides_no_other(weight):
     E, y, _ = summing_to_one(weight)
-    exact = nnls(*with_heavy_row(E, y, 1e5))[0]
+    exact = exact_nnls(*with_heavy_row(E, y, 1e5))
     result = adasketch.solve(*with_heavy_row(E, y, weight), bounds=POSITIVE)
     assert result.converged
     assert_allclose(result.x, exact, atol=1e-9)

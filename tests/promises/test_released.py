@@ -7,6 +7,7 @@ import pickle
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 from record_release import A, X, parameters_of
@@ -17,8 +18,18 @@ RELEASE = Path(__file__).parent / "format_1"
 SIGNATURES = json.loads((RELEASE / "signatures.json").read_text())
 
 
+class AnyNumPy(pickle.Unpickler):
+    """The pickles hold arrays of NumPy 2, whose modules have other names in NumPy 1."""
+
+    def find_class(self, module, name):
+        if np.__version__.startswith("1."):
+            module = module.replace("numpy._core", "numpy.core")
+        return super().find_class(module, name)
+
+
 def load(name):
-    return pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+    with (RELEASE / f"{name}.pickle").open("rb") as file:
+        return AnyNumPy(file).load()
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
