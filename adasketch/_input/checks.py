@@ -108,6 +108,7 @@ def require_finite(name: str, array: Array, where: str = "") -> None:
         raise ValueError(message) from None
 
 
+@np.errstate(under="ignore")
 def check_weights(name: str, value: Any) -> Array:
     """A read-only copy of non-negative weights, scaled to sum to 1."""
     weights = as_numbers(name, value)

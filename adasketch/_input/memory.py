@@ -1,9 +1,12 @@
 """The budget for precomputed data, and aligned arrays."""
 
 import contextlib
+import ctypes
 import functools
+import itertools
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -11,23 +14,47 @@ import numpy as np
 from .checks import Array
 
 _LINE = 64  # bytes
+_UNKNOWN = 8 << 30  # bytes, where the system will not say
+
+
+def _by_sysconf(_root: Path) -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _by_windows(_root: Path) -> int:
+    """MEMORYSTATUSEX is eight 64-bit words. The first begins with its size; the second is ours."""
+    status = (ctypes.c_uint64 * 8)(64)
+    ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))  # type: ignore[attr-defined]
+    return int(status[1])
+
+
+def _by_meminfo(root: Path) -> int:
+    return 1024 * int((root / "proc/meminfo").read_text().partition("MemTotal:")[2].split()[0])
+
+
+def _limit_files(root: Path) -> Iterator[Path]:
+    """Of the process's control group and those above it. A container sees its own as the top."""
+    groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, names in ("", ("max", "high")), ("memory", ("limit_in_bytes",)):
+        inner = PurePosixPath(groups[controller].lstrip("/"))
+        for folder, name in itertools.product((inner, *inner.parents), names):
+            yield root / "sys/fs/cgroup" / controller / folder / f"memory.{name}"
 
 
 def machine_memory(root: Path = Path("/")) -> int:
     """The machine's memory, or the limit of the process's control group if that is less."""
     limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    groups = {Path("/")}
-    with contextlib.suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[-1])
-            groups |= {group, *group.parents}
-    for group in groups:
-        for name in (f".{group}/memory.max", f"memory{group}/memory.limit_in_bytes"):
-            with contextlib.suppress(OSError, ValueError):
-                limits.append(int((root / "sys/fs/cgroup" / name).read_text()))
-    return min(limits, default=8 << 30)
+    for ask in _by_sysconf, _by_windows, _by_meminfo:
+        with contextlib.suppress(AttributeError, ValueError, LookupError, OSError):
+            limits.append(ask(root))
+    for path in _limit_files(root):
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(path.read_text()))
+    return min((limit for limit in limits if limit > 0), default=_UNKNOWN)
 
 
 @functools.cache

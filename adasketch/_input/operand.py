@@ -44,6 +44,7 @@ EPSILON = {"f": 2.0**-23, "F": 2.0**-23, "d": 2.0**-52, "D": 2.0**-52}
 _SAFE_DOUBLE, _SAFE_SINGLE = 1e100, 1e24
 _EMPTY_ROW = 1e-290  # a squared norm whose inverse would leave no room for a sum
 _CACHED_PANEL = 1 << 17  # entries
+_COPIES = 64  # a mapped A is like any array if so many workers would have room for a copy each
 _EVEN = 16  # rows whose squared norms differ by less need no balancing
 _SYMMETRY_SLACK = 100  # an A formed as a product is symmetric only to so many ε
 
@@ -120,7 +121,10 @@ class Operand:
 
     stored = has_rows = True
 
-    def __init__(self, A: Any, damp: float = 0.0, memory_limit: float | None = None) -> None:
+    def __init__(
+        self, A: Any, damp: float = 0.0, memory_limit: float | None = None, in_place: bool = False
+    ) -> None:
+        """``in_place`` forbids a copy of a mapped A, however small it is."""
         self.sparse = type(A) is not np.ndarray and scipy.sparse.issparse(A)
         if not self.sparse:
             if hasattr(A, "matvec") or callable(A):
@@ -137,7 +141,9 @@ class Operand:
         self.dtype = working_dtype("A", A.dtype)
         self.double = double(self.dtype)
         self.epsilon = EPSILON[self.dtype.char]
-        self.on_disk = self.mapped = not self.sparse and _is_mapped(A)
+        self.memory_limit: float = default_limit() if memory_limit is None else memory_limit
+        room = 0 if in_place else min(self.memory_limit, default_limit() / _COPIES)
+        self.on_disk = not self.sparse and _is_mapped(A) and A.size * self.dtype.itemsize > room
         self.matrix: Matrix = (
             _sparse_matrix(A, self.dtype)
             if self.sparse
@@ -145,14 +151,9 @@ class Operand:
         )
         self.entries: int = self.matrix.values.size
         self.damp, self.exponent, self.frobenius = damp, 0, math.nan
-        if memory_limit is None:
-            memory_limit = default_limit()
-            if self.on_disk:  # nothing that we keep comes near the size of the file
-                memory_limit = min(memory_limit, max(A.nbytes // 20, 1 << 20))
-        self.memory_limit: float = memory_limit
         # Numbers of A that may be copied at a time.
-        panel = min(self.entries // 100 if self.on_disk else math.inf, memory_limit / 64)
-        self.panel = int(max(min(panel, 1 << 22), 1 << 12))
+        panel = max(self.entries // 100, _CACHED_PANEL // 4) if self.on_disk else 1 << 22
+        self.panel = int(max(min(panel, 1 << 22, self.memory_limit / 64), 1 << 12))
         self._squares: dict[bool, Array] = {}
         self._held: Array | None = None
 

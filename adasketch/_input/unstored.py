@@ -45,7 +45,7 @@ def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float)
 class Unstored(Operand):
     """It has no ``matrix``, so only plans that ask for rows and products can use it."""
 
-    sparse = on_disk = mapped = stored = False
+    sparse = on_disk = stored = False
 
     def __init__(
         self,

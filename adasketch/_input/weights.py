@@ -31,7 +31,7 @@ def check_row_weights(given: Any, shape: tuple[int, ...]) -> Array:
 def weighted(operand: Operand, roots: Array) -> Operand:
     """Before its survey. A mapped file is scaled as it is read, and any other A in a copy."""
     matrix, roots = operand.matrix, roots.astype(np.finfo(operand.dtype).dtype)
-    if operand.mapped:
+    if operand.on_disk:
         ones = np.ones(operand.shape[1], roots.dtype)
         left, right = map(frozen, (ones, roots) if matrix.adjoint else (roots, ones))
         form = matrix.height, matrix.width, matrix.adjoint, matrix.conjugated

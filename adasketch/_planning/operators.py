@@ -61,7 +61,7 @@ def operand_of(
     The default stores a `RowOperator` that fits, unless blocks or CG will need few passes.
     """
     if type(A) is np.ndarray or not is_linear_operator(A):
-        operand = Operand(A, damp, memory_limit)
+        operand = Operand(A, damp, memory_limit, in_place=weights is not None)
         if weights is None:
             return operand, None
         weights = check_row_weights(weights, operand.shape[:1])

@@ -1,4 +1,4 @@
-"""A mapped file is solved in place."""
+"""A mapped file that is large for the machine is solved in place."""
 
 import tracemalloc
 
@@ -8,6 +8,12 @@ from oracle import positive_definite
 from support import name_of, relative_error
 
 import adasketch
+
+
+@pytest.fixture(autouse=True)
+def small_machine(monkeypatch):
+    """One on which the files here count as large."""
+    monkeypatch.setattr("adasketch._input.operand.default_limit", lambda: 1 << 20)
 
 
 def mapped(folder, A):
