@@ -69,6 +69,10 @@ class Ranks:
         """Sum over the ranks, in place."""
         self._comm.Allreduce(self._mpi.IN_PLACE, array)
 
+    def add_on_first(self, array: Array) -> None:
+        """The same, for rank 0 alone. With a `share` it costs what `add` does."""
+        self._comm.Reduce(*((array, None) if self.rank else (self._mpi.IN_PLACE, array)))
+
     def share(self, array: Array, owner: int = 0) -> None:
         self._comm.Bcast(array, owner)
 

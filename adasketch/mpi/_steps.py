@@ -20,7 +20,10 @@ from ._ranks import Ranks
 
 
 class ColumnSweeps:
-    """CGLS. Every rank holds all vectors of length n, and AᴴAp is the sum of the ranks' terms."""
+    """CGLS. AᴴAp is the sum of the ranks' terms, and rank 0 alone makes the steps of CG.
+
+    If each rank made its own, unlike processors would round apart, and sum terms of different p.
+    """
 
     def __init__(
         self, ranks: Ranks, operand: Operand, loop: Loop, runs: Array, corrections: Corrections
@@ -37,7 +40,6 @@ class ColumnSweeps:
         self._system, self.flops = system, 0.0
 
     def restart(self) -> None:
-        self._ranks.share(self._targets)
         distributed.restart_share(self._system, None, self._runs, self._targets[0])
 
     def advance(self, steps: int) -> tuple[int, bool]:
@@ -47,9 +49,14 @@ class ColumnSweeps:
             run["maxiter"] = run["iterations"]
             return 0, False
         y, image, change = self._system.coefficients, self._system.image, self._gram.result
-        self.flops += distributed.propose(self._gram, image, self._direction, self._runs)
-        self._ranks.add(change)
-        distributed.descend_together(y, image, self._direction, change, self._runs)
+        if self._ranks.rank == 0:
+            distributed.turn(image, self._direction, self._runs)
+        self._ranks.share(self._direction)
+        self.flops += distributed.apply_share(self._gram, self._direction)
+        self._ranks.add_on_first(change)
+        if self._ranks.rank == 0:
+            distributed.descend_together(y, image, self._direction, change, self._runs)
+            self.flops += 10 * count
         return count, False
 
     def sums(self) -> tuple[float, float]:

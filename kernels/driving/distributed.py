@@ -37,10 +37,15 @@ def end_shared_leg(pace: Pace, records: Records, loss: float, size: float, idle:
 
 
 @kernel
-def propose(gram: Implicit, image: Array, direction: Array, runs: Array) -> int:
-    """CG up to this rank's term of Gp, left in ``gram.result``. Returns a whole sweep's flops."""
+def turn(image: Array, direction: Array, runs: Array) -> None:
+    """CG's next direction p."""
     simultaneous.next_direction(runs[0], image, direction)
-    return apply_gram(gram, direction, False, True) + 10 * len(direction)
+
+
+@kernel
+def apply_share(gram: Implicit, direction: Array) -> int:
+    """This rank's term of Gp, left in ``gram.result``. Returns its flops."""
+    return apply_gram(gram, direction, False, True)
 
 
 @kernel

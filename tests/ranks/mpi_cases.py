@@ -21,6 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import adasketch
 from adasketch import ConvergenceWarning, Status
+from adasketch.kernels.driving import distributed
 
 CASES = {}
 GREEDY = {"method": "kaczmarz", "rule": "max_distance"}
@@ -126,6 +127,34 @@ def default_warns_where_a_penalty_hides_the_other_rows(comm):
     A[0, 0] = A[-1, -1] = 1e10
     with pytest.warns(ConvergenceWarning, match="factor A on one machine"):
         solve(comm, A, 1e10 * np.r_[1, np.zeros(58), 2])
+
+
+@case
+def a_rank_that_rounds_differently(comm):
+    """As a processor with another vector width does, the last rank sums in another order."""
+    rng, kept = np.random.default_rng(0), {}
+    left, right = (np.linalg.qr(rng.normal(size=(size, 30)))[0] for size in (200, 30))
+    A, b = left * np.geomspace(1, 1e-3, 30) @ right.T, rng.normal(size=200)
+
+    def in_reverse(kernel):
+        def reversing(*arguments):
+            vectors = [each for each in arguments if np.shape(each) == (30,)]
+            for vector in vectors:
+                vector[:] = vector[::-1]
+            kernel(*arguments)
+            for vector in vectors:
+                vector[:] = vector[::-1]
+
+        return reversing
+
+    for name in ("turn", "descend_together") if comm.rank == comm.size - 1 else ():
+        kept[name] = getattr(distributed, name)
+        setattr(distributed, name, in_reverse(kept[name]))
+    try:
+        result = solve(comm, A, b)
+    finally:
+        vars(distributed).update(kept)
+    assert_shortest(result, A, b, 1e-9)
 
 
 @case
