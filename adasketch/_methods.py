@@ -137,7 +137,9 @@ class SketchAndProject:
             sketch = _own_matrix(f"sketches[{i}]", given)
             sketch = sketch[:, None] if sketch.ndim == 1 else sketch
             if sketch.ndim != 2 or sketch.shape[1] == 0:
-                raise ValueError(f"sketches[{i}] must have shape (m, τ), τ ≥ 1; got {sketch.shape}")
+                raise ValueError(
+                    f"sketches[{i}] must have shape (m, k), k >= 1; got {sketch.shape}"
+                )
             sketches.append(sketch)
         object.__setattr__(self, "sketches", tuple(sketches))
         if self.B is not None:

@@ -128,6 +128,7 @@ class Solver:
             self._planner.operand.survey()
             self._planner.first(_REUSE)
 
+    @np.errstate(all="ignore")
     def _check(self, arguments: tuple[Any, ...], solves: float) -> None:
         A, method, rule, accelerate, relaxation, damp, bounds, memory_limit, given = arguments
         if memory_limit is not None and memory_limit != np.inf:
@@ -333,7 +334,8 @@ class Solver:
         seeds = draw_seeds(check_rng(rng), 1)
         with np.errstate(all="ignore"):
             handle = make_handle(self._planner, self.dtype, seeds)
-        return handle if self._roots is None else handle._replace(roots=self._roots)
+        roots = handle.roots if self._roots is None else self._roots
+        return handle._replace(roots=roots, busy=np.zeros(1, np.int64))
 
     def as_preconditioner(self, sweeps: int = 1) -> "LinearOperator":
         """Forward and backward sweeps from zero, for the ``M=`` of SciPy's solvers.

@@ -47,6 +47,7 @@ def check_unknowns(name: str, given: ArrayLike, shape: tuple[int, int], b: Array
     return vector
 
 
+@np.errstate(all="ignore")  # the default limit on steps may need the set-up
 def request_for(
     planner: Planner, dtype: np.dtype[Any], b: Array, x0: Array | None, stopping: Stopping
 ) -> Request:

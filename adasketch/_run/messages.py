@@ -71,7 +71,8 @@ def _stall(plan: Prepared, cause: int, chosen: bool) -> tuple[str, str]:
 
 
 def _found(steps: int, relative: float) -> str:
-    return f"after {steps} projection{'' if steps == 1 else 's'}, with ‖r‖/‖b‖ = {relative:.2g}"
+    plural = "" if steps == 1 else "s"
+    return f"after {steps} projection{plural}, with a relative residual of {relative:.2g}"
 
 
 def describe_success(status: int, steps: int, relative: float, caveat: str = "") -> str:
@@ -85,11 +86,13 @@ def describe(plan: Prepared, outcome: Outcome, request: Request, chosen: bool) -
     sweep = max(plan.count, 1)
     sweeps = f"{steps / sweep:.6g} sweep{'' if steps == sweep else 's'}"
     if outcome.cause == state.AT_NOISE:
-        return f"Reached the noise level after {sweeps}, with ‖r‖ = {outcome.residual_norm:.3g}."
+        return (
+            f"Reached the noise level after {sweeps}, at a residual of {outcome.residual_norm:.3g}."
+        )
     if status == state.STOPPED and outcome.cause == state.OUT_OF_STEPS:
-        return f"Made {sweeps}, as asked, and ended with ‖r‖/‖b‖ = {relative:.2g}{caveat}."
+        return f"Made {sweeps}, as asked, to a relative residual of {relative:.2g}{caveat}."
     if request.noise is not None and status != state.STOPPED:
-        caveat += f", which leaves ‖r‖ = {outcome.residual_norm:.3g} above the given noise"
+        caveat += f", whose norm of {outcome.residual_norm:.3g} is above the given noise"
     if status <= state.LEAST_SQUARES:
         if outcome.error > FEW_DIGITS:
             digits = max(math.floor(-math.log10(outcome.error)), 0) if outcome.error < 1 else 0

@@ -244,7 +244,7 @@ def advance(
 
 @kernel
 def solve_panel(
-    handle: tuple[Equations, Iterates, Records, Any, Array],
+    handle: tuple[Equations, Iterates, Records, Any, Array, Array],
     tolerances: tuple[float, float, bool, bool, int],
     b: Array,
     x: Array,
@@ -257,7 +257,7 @@ def solve_panel(
 
     Returns the row at which it paused, or met a NaN. A run that paused goes on at the next call.
     """
-    equations, iterates, records, way, _ = handle
+    equations, iterates, records, way = handle[:4]
     run = records.runs[0]
     for c in range(first, len(b)):
         if run.status != RUNNING:

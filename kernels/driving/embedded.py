@@ -16,7 +16,7 @@ from ..state import COLUMNS, MAXITER, NEVER, NOT_FINITE, ROWS, RUNNING, SOLVED, 
 from ..stopping.judge import Records
 from ..stopping.refinement import has_stagnated, refinement_progress
 from ..stopping.verdict import TINY, Limits, verdict
-from ..toolchain.compiler import Array, generic, inline, kernel, signed
+from ..toolchain.compiler import Array, exchange, generic, inline, kernel, signed
 from .bounded import ByActiveSet, advance
 from .iterates import Equations, Iterates, Norms, begin, confine, load
 from .review import Sketching, measure, review, set_tolerance, weigh
@@ -51,6 +51,7 @@ class Handle(NamedTuple):
     records: Records
     way: ByLoop | ByFactor | ByActiveSet
     roots: Array = np.empty(0)  # of the weights, if there are any
+    busy: Array = np.zeros(1, np.int64)  # while a thread is in `solve_into`; each needs its own
 
 
 @generic
@@ -136,34 +137,33 @@ def _walk(way: ByActiveSet, equations: Equations, iterates: Iterates, records: R
     advance(equations, way, iterates, records, NEVER, math.inf)
 
 
-def _load(iterates: Iterates, b: Array, x: Array) -> bool:
-    return load(iterates, b, x)
+def _check_types(iterates: Iterates, b: Array, x: Array) -> None:
+    return
 
 
-def _refuse(iterates: Iterates, b: Array, x: Array) -> bool:
+def _refuse(iterates: Iterates, b: Array, x: Array) -> None:
     if len(iterates.cell):
         raise TypeError("solve_into: x must have the Solver's dtype, and b be real if that is")
-    return False
 
 
-@overload(_load, strict=False)  # type: ignore[untyped-decorator]
-def _load_or_refuse(iterates: Any, b: Any, x: Any) -> Any:
+@overload(_check_types, strict=False)  # type: ignore[untyped-decorator]
+def _pass_or_refuse(iterates: Any, b: Any, x: Any) -> Any:
     """An x of another type would round the answer after it was verified."""
     held = iterates[iterates.fields.index("cell")].dtype
     widened = isinstance(b.dtype, types.Complex) and not isinstance(held, types.Complex)
-    return _refuse if widened or x.dtype != held else _load
+    return _refuse if widened or x.dtype != held else _check_types
 
 
 @kernel
 def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) -> tuple[int, int]:
     """Solve for ``b`` from inside a function compiled with ``numba.njit``.
 
-    It allocates nothing, holds no lock, and cannot be interrupted.
+    It allocates nothing, waits for nothing, and cannot be interrupted.
 
     Parameters
     ----------
     handle
-        From `Solver.handle`. It serves one thread at a time.
+        From `Solver.handle`. It serves one thread at a time; a second one gets a RuntimeError.
     b : (m,) array
         The right-hand side.
     x : (n,) array of ``Solver.dtype``
@@ -171,21 +171,29 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
     rtol : float
         As in `Solver.solve`.
     maxiter : int
-        The most projections to make.
+        The most projections to make; ``np.inf`` for no limit.
 
     Returns
     -------
     status, iterations : int
         The status compares equal to a member of `Status`.
     """
-    equations, iterates, records, way, roots = handle
+    equations, iterates, records, way, roots, busy = handle
     if len(b) != iterates.b.shape[1]:
         raise ValueError("solve_into: b must have one entry for each row of A")
     if len(x) != iterates.x.shape[1]:
         raise ValueError("solve_into: x must have one entry for each column of A")
     if not (0 <= rtol < math.inf and maxiter >= 0):
-        raise ValueError("solve_into: rtol and maxiter must be finite and non-negative")
-    from_zero = _load(iterates, b, x)
+        raise ValueError(
+            "solve_into: rtol must be finite and non-negative, and maxiter non-negative"
+        )
+    _check_types(iterates, b, x)
+    if exchange(busy, 1):
+        raise RuntimeError(
+            "solve_into: this handle is in use by another thread, or its last solve raised an "
+            "exception; take one from Solver.handle() for each thread"
+        )
+    from_zero = load(iterates, b, x)
     for i in range(len(roots)):
         iterates.b[0, i] *= roots[i]
     run = records.runs[0]
@@ -198,12 +206,15 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
         0.0,
         patient,
         thorough,
-        signed(maxiter),
+        signed(min(maxiter, NEVER)),
         from_zero,
     )
     if run.status == NOT_FINITE:
+        exchange(busy, 0)
         raise ValueError("solve_into: b or x holds a NaN or an infinity")
     solve_by(way, equations, iterates, records)
     for j in range(len(x)):
         x[j] = iterates.x[0, j] * records.tasks[0].x_unit
-    return run.status, run.iterations
+    status, iterations = run.status, run.iterations
+    exchange(busy, 0)
+    return status, iterations

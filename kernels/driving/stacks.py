@@ -123,7 +123,7 @@ def solve_stack(
     reports: Array,
 ) -> None:
     """The handle's matrix is a view of ``stack.columns``. x holds the starts, then the answers."""
-    equations, iterates, records, way, _ = handle
+    equations, iterates, records, way = handle[:4]
     run, task, squares = records.runs[0], records.tasks[0], iterates.column_squares
     for s in range(len(b)):
         reports[s].status = DECLINED
