@@ -109,6 +109,22 @@ def test_U1(race: Race, tmp_path: Path) -> None:
         report("U1", what, times[cache] / times["imports"], target, seconds(times[cache]))
 
 
+def test_U3(race: Race, tmp_path: Path) -> None:
+    code = (
+        "import adasketch; A, b, _ = adasketch.gallery.gaussian(300, 40, rng=0);"
+        "assert adasketch.solve(A, b, method='kaczmarz', rule='max_distance').converged"
+    )
+    folders = (str(tmp_path / str(count)) for count in range(100))
+    times = race(
+        usual=lambda: python(code, NUMBA_CACHE_DIR=next(folders)),
+        plain=lambda: python(code, NUMBA_CACHE_DIR=next(folders), ADASKETCH_PLAIN_NUMBA="1"),
+        imports=lambda: python("import numba, scipy.sparse.linalg"),
+    )
+    for path, target in ("usual", "<= 12"), ("plain", ""):
+        what = f"first named solve / importing Numba and SciPy, {path} path"
+        report("U3", what, times[path] / times["imports"], target, seconds(times[path]))
+
+
 def median_solve() -> None:
     """Run in a process of its own, beside another."""
     A, b = workloads.regression(1000, 100)

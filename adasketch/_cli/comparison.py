@@ -16,7 +16,7 @@ from .. import Result, Status
 from .._run.prepared import default_rtol
 from .console import say
 from .outputs import check_output, suffix_of, written_whole
-from .solving import Compilations, compilations_announced, parse_method, parse_rule, solve_quietly
+from .solving import Compilations, compilations_counted, parse_method, parse_rule, solve_quietly
 
 T = TypeVar("T")
 
@@ -52,7 +52,7 @@ def compare(A: Any, b: np.ndarray, title: str, args: argparse.Namespace) -> int:
     scale = float(np.linalg.norm(b)) or 1.0
 
     results = {}
-    with compilations_announced() as compilations:
+    with compilations_counted() as compilations:
         # A step of each refuses a bad rule before anything is printed, and loads the compiled code.
         for each in solves.values():
             each(maxiter=1)

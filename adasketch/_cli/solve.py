@@ -66,10 +66,8 @@ def _solve(problem: Problem, x0: np.ndarray | None, args: argparse.Namespace) ->
         )
     if sys.stderr is not None and sys.stderr.isatty() and importlib.util.find_spec("tqdm"):
         options["progress"] = True
-    with solving.compilations_announced():
-        return solving.solve_quietly(
-            problem.A, problem.b, problem.names, x0=x0, rng=args.seed, **options
-        )
+    options |= {"x0": x0, "rng": args.seed}
+    return solving.solve_quietly(problem.A, problem.b, problem.names, **options)
 
 
 def _as_json(result: "Result", problem: Problem) -> dict[str, Any]:

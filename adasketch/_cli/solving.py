@@ -72,13 +72,11 @@ def solve_quietly(
 
 
 class Compilations(event.Listener):
-    """Counts Numba's compilations, and announces the first. Loading from the cache is none."""
+    """Counts Numba's compilations. Loading from the cache is none."""
 
     count = 0
 
     def on_start(self, _: Any) -> None:
-        if not self.count:
-            say("compiling the solver for this kind of problem; later runs reuse it")
         self.count += 1
 
     def on_end(self, _: Any) -> None:
@@ -86,6 +84,6 @@ class Compilations(event.Listener):
 
 
 @contextmanager
-def compilations_announced() -> Iterator[Compilations]:
+def compilations_counted() -> Iterator[Compilations]:
     with event.install_listener("numba:compile", Compilations()) as listener:
         yield listener

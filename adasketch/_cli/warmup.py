@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..kernels.toolchain.notice import NOTICE
 from .arguments import PAPER_RULES
 from .console import say
-from .solving import compilations_announced, solve_quietly
+from .solving import compilations_counted, solve_quietly
 
 _METHODS = ("kaczmarz", "coordinate_descent")
 _DTYPES = ("float64", "float32", "complex128", "complex64")
 
 
 def run(args: argparse.Namespace) -> int:
-    start = time.perf_counter()
-    with compilations_announced() as compilations:
+    start, NOTICE.given = time.perf_counter(), True
+    say("compiling what is not compiled yet; on a new install this takes a few minutes")
+    with compilations_counted() as compilations:
         for dtype, sparse in product(_DTYPES if args.all else _DTYPES[:1], (False, True)):
             for label, A, options in _solves(dtype, sparse):
                 compiled = compilations.count

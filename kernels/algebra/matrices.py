@@ -154,6 +154,7 @@ def _spans_the_cache(matrix: Sparse) -> bool:
 @generic
 def anticipate(matrix: Dense, i: int, vector: Array) -> None:
     """For scattered rows in order: start to fetch the entries that a row soon after i will meet."""
+    return
 
 
 @anticipate.register(Sparse)

@@ -39,6 +39,7 @@ def _anchor(search: Subspace, system: System, run: Run) -> None:
 @generic
 def add_settled(search: None, factor: float, out: Array) -> None:
     """Complete the export of coefficients in the middle of a leg."""
+    return
 
 
 @add_settled.register(Subspace)

@@ -113,6 +113,7 @@ def _single_rank(layout: Singles, residuals: Array, coefficients: Array, i: int)
 @generic
 def set_bounds(box: Layout | None, limits: Array, factor: float) -> None:
     """Take over the bounds of a new run, where there are any."""
+    return
 
 
 @set_bounds.register(Box)
@@ -125,6 +126,7 @@ def _set_box(box: Box, limits: Array, factor: float) -> None:
 @generic
 def mark_bounds(box: Layout | None, values: Array, out: Array) -> None:
     """Write ∓∞ for each value on a bound, so that x is clipped to that bound exactly."""
+    return
 
 
 @mark_bounds.register(Box)

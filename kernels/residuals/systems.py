@@ -60,6 +60,7 @@ def rounding_scale(system: System) -> float:
 @generic
 def refresh(system: System, fold: Fold | None) -> None:
     """Bring the fold up to date after the whole image has changed."""
+    return
 
 
 @generic

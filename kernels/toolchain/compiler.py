@@ -3,6 +3,7 @@
 Under ``NUMBA_DISABLE_JIT=1`` the same source runs as plain Python.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -13,7 +14,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload, register_jitable
 
-from .numba_private import cache_on_disk, link_only, reference_maker, without_runtime
+from . import notice  # noqa: F401
+from .numba_private import cache_on_disk, compile_once, lean_code, link_only, reference_maker
 
 Array = np.ndarray[Any, Any]
 Scalar = complex  # an entry of A or of a vector: real or complex, in either precision
@@ -22,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 INTERPRETED = bool(numba.config.DISABLE_JIT)
 
 # Never the flags that assume no NaN: divergence and bad input are noticed through NaN.
-_FLAGS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", **without_runtime()}
+_FLAGS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", **lean_code()}
 _PART = {**_FLAGS, **link_only(), "forceinline": False}
 _INLINE = {**_PART, "forceinline": True}
 _PYTHON_CLASSES = {numba.types.NoneType: type(None), numba.types.Float: np.floating}
@@ -39,24 +41,31 @@ def kernel(function: Function) -> Function:
     """An entry point for Python: releases the GIL and is cached on disk."""
     if INTERPRETED:
         return cast(Function, np.errstate(all="ignore")(function))
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_FLAGS)(function)
-    cache_on_disk(dispatcher)
+    compiled = functools.partial(numba.njit, function, nogil=True, **_FLAGS)
+    if not cache_on_disk(dispatcher := compiled()):
+        with contextlib.suppress(RuntimeError):  # with nowhere to write, each process compiles
+            dispatcher = compiled(cache=True)
     return cast(Function, dispatcher)
+
+
+def _callable_by_kernels(function: Function, options: dict[str, Any]) -> Function:
+    compile_once(register_jitable(**options)(function))
+    return function
 
 
 def part(function: Function) -> Function:
     """A function that kernels call."""
-    return cast(Function, register_jitable(**_PART)(function))
+    return _callable_by_kernels(function, _PART)
 
 
 def inline(function: Function) -> Function:
     """A part that is always inlined."""
-    return cast(Function, register_jitable(**_INLINE)(function))
+    return _callable_by_kernels(function, _INLINE)
 
 
 def exact(function: Function) -> Function:
     """An inlined part whose arithmetic is never reordered."""
-    return cast(Function, register_jitable(**{**_INLINE, "fastmath": {"contract"}})(function))
+    return _callable_by_kernels(function, {**_INLINE, "fastmath": {"contract"}})
 
 
 def generic(default: Callable[..., Any]) -> Any:
@@ -72,6 +81,7 @@ def generic(default: Callable[..., Any]) -> Any:
         return dispatch.dispatch(getattr(types[0], "instance_class", plain))
 
     overload(dispatch, jit_options=_INLINE, strict=False)(choose)
+    compile_once(dispatch)
     return dispatch
 
 
@@ -138,6 +148,26 @@ def _prefetcher() -> Any:
 
 
 prefetch = _prefetcher()
+
+
+def _exchanger() -> Any:
+    """exchange(cell, value) stores an integer in cell[0] and returns the old one, atomically."""
+
+    def interpreted(cell: Array, value: int) -> int:
+        old, cell[0] = cell[0], value
+        return int(old)
+
+    def typed(_context: Any, cell: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            data = context.make_array(cell)(context, builder, arguments[0]).data
+            return builder.atomic_rmw("xchg", data, arguments[1], "acq_rel")
+
+        return numba.int64(cell, numba.int64), generate
+
+    return interpreted if INTERPRETED else intrinsic(typed)
+
+
+exchange = _exchanger()
 
 
 def specialised(function: Any, *arguments: Any) -> Any:

@@ -1,44 +1,86 @@
-"""Every use of Numba's private interfaces. Each falls back to plain Numba if it is gone."""
+"""Every use of Numba's private interfaces.
+
+They are used only on the versions of Numba that the tests have run on, and only if they look as
+they did there. Anywhere else the kernels are plain Numba, which is slower to compile.
+"""
 
 import contextlib
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import sys
+from collections.abc import Iterator
+from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba import extending
 
+_TESTED = {f"0.{minor}" for minor in range(61, 69)}
+_LIBRARY_PARTS = (
+    "_finalized _ensure_finalized _optimize_final_module _finalize_final_module add_ir_module "
+    "get_pointer_to_function _optimize_functions"
+)
 
-def without_runtime() -> dict[str, bool]:
-    """Options that compile out reference counts, and make any allocation a compile error."""
+
+def _is_familiar() -> bool:
+    if os.environ.get("ADASKETCH_PLAIN_NUMBA", "0") not in ("", "0"):
+        return False
+    if ".".join(numba.__version__.split(".")[:2]) not in _TESTED:
+        return False
     try:
-        from numba.core.cpu import CPUTargetOptions
-    except ImportError:
-        return {}
-    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+        from numba.core import caching, cgutils, codegen, compiler, cpu, imputils
+        from numba.core.typing import templates
+
+        needed = [getattr(codegen.JITCodeLibrary, name) for name in _LIBRARY_PARTS.split()]
+        needed += [caching.FunctionCache, cpu.CPUTargetOptions._nrt, compiler.Compiler]
+        needed += [cgutils.gep_inbounds, imputils.impl_ret_borrowed, templates.AttributeTemplate]
+        needed += [templates.builtin_registry.functions]
+        store = caching.IndexDataCacheFile
+        arguments = [list(inspect.signature(each).parameters) for each in (store.load, store.save)]
+    except (ImportError, AttributeError):
+        return False
+    return arguments == [["self", "key"], ["self", "key", "data"]]
 
 
-def cache_on_disk(dispatcher: Any) -> None:
-    """Cache a kernel in Numba's usual folder. Where that fails, each process compiles it."""
-    with contextlib.suppress(Exception):
-        from numba.core.caching import FunctionCache
+FAMILIAR = _is_familiar()
 
-        cache = FunctionCache(dispatcher.py_func)
-        if hasattr(cache, "_cache_file"):
-            cache._cache_file = _Store(Path(cache.cache_path), dispatcher.py_func.__name__)
-            dispatcher._cache = cache
+
+def lean_code() -> dict[str, bool]:
+    """Options that leave out a C wrapper and reference counts, so that no allocation compiles."""
+    return {"_nrt": False, "no_cfunc_wrapper": True} if FAMILIAR else {}
+
+
+def cache_on_disk(dispatcher: Any) -> bool:
+    """Give a kernel our own files in Numba's usual folder. Returns whether that is up to us."""
+    with contextlib.suppress(Exception):  # with nowhere to write, each process compiles
+        if FAMILIAR and _source_stamp():
+            from numba.core.caching import FunctionCache
+
+            cache = FunctionCache(dispatcher.py_func)
+            if hasattr(cache, "_cache_file"):
+                cache._cache_file = _Store(Path(cache.cache_path), dispatcher.py_func.__name__)
+                dispatcher._cache = cache
+    return FAMILIAR
+
+
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir() and entry.name != "__pycache__":
+            yield from _sources(entry)
+        elif entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
 
 
 @functools.cache
 def _source_stamp() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+    """Of all kernels, in a folder or an archive. Empty if they cannot be read."""
+    source = b"".join(_sources(resources.files(__name__.rsplit(".", 2)[0])))
+    return hashlib.sha256(source).hexdigest()[:12] if source else ""
 
 
 class _Store:
@@ -55,18 +97,19 @@ class _Store:
 
     def _path(self, key: Any) -> Path:
         config = numba.config
-        build = (sys.version, numba.__version__, config.BOUNDSCHECK, int(config.OPT))
+        settings = config.BOUNDSCHECK, int(config.OPT), config.DEBUGINFO_DEFAULT
+        build = sys.version, numba.__version__, settings
         digest = hashlib.sha256(repr((key, build)).encode()).hexdigest()[:32]
         return self.folder / f"{self.prefix}{digest}.kernel"
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: Any, *_more: Any, **_named: Any) -> Any:
         with contextlib.suppress(Exception):
             content = self._path(key).read_bytes()
             if content[:32] == hashlib.sha256(content[32:]).digest():
                 return pickle.loads(content[32:])
         return None
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: Any, data: Any, *_more: Any, **_named: Any) -> None:
         if "Dispatcher" in repr(key):  # holds a user's function, whose edits we cannot see
             return
         path = self._path(key)
@@ -95,12 +138,10 @@ def link_only() -> dict[str, Any]:
     Numba optimises each function with all its callees and makes machine code of it, so a call
     tree of depth d is compiled d times over.
     """
-    options: dict[str, Any] = {"no_cfunc_wrapper": True}
-    try:
-        from numba.core.codegen import JITCodeLibrary
-        from numba.core.compiler import Compiler
-    except ImportError:
-        return options
+    if not FAMILIAR:
+        return {}
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
 
     class Unlinked:
         """The code generator, for a library that never reaches the execution engine."""
@@ -121,6 +162,9 @@ def link_only() -> dict[str, Any]:
                     function.attributes.add("noinline")
             super().add_ir_module(module)
 
+        def _optimize_functions(self, module: Any) -> None:
+            module.data_layout = str(self._codegen.target_data)
+
         def _optimize_final_module(self) -> None:
             pass
 
@@ -135,7 +179,27 @@ def link_only() -> dict[str, Any]:
         def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
             super().__init__(typing, target, Library(Unlinked(target.codegen()), "part"), *rest)
 
-    return {**options, "pipeline_class": Pipeline}
+    return {"pipeline_class": Pipeline}
+
+
+class _WhoeverCalls(dict[Any, Any]):
+    """Numba's table of compiled parts, whose keys end in the flags of the caller."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(key[:3])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key[:3], value)
+
+
+def compile_once(function: Any) -> None:
+    """For the part that was just registered. It sets its own flags, so all callers can share it."""
+    if FAMILIAR:
+        from numba.core.typing.templates import builtin_registry
+
+        template = builtin_registry.functions[-1]
+        if template.key is function:
+            template._impl_cache = _WhoeverCalls()
 
 
 class Reference(numba.types.Type):  # type: ignore[misc]
@@ -159,12 +223,11 @@ def reference_maker() -> Any:
     Numba passes a tuple as all of its scalars, some hundreds for the loop's state, and most of
     the compile time would go into copying them from call to call.
     """
-    try:
-        from numba.core import cgutils
-        from numba.core.imputils import impl_ret_borrowed
-        from numba.core.typing.templates import AttributeTemplate
-    except ImportError:
+    if not FAMILIAR:
         return extending.register_jitable(lambda value: value)
+    from numba.core import cgutils
+    from numba.core.imputils import impl_ret_borrowed
+    from numba.core.typing.templates import AttributeTemplate
 
     @extending.register_model(Reference)
     class Model(extending.models.PrimitiveModel):  # type: ignore[misc]
@@ -197,6 +260,8 @@ def reference_maker() -> Any:
 
 def fingerprint(value: Any) -> bytes | None:
     """Bytes that fix the Numba type of a value, as the dispatcher makes them; or None."""
+    if not FAMILIAR:
+        return None
     try:
         return numba.core.dispatcher._dispatcher.compute_fingerprint(value)  # type: ignore[no-any-return]
     except (AttributeError, NotImplementedError):

@@ -390,16 +390,15 @@ def test_demo(run):
 
 
 @pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing compiles")
-def test_compiling_is_announced_once_and_never_timed(capsys):
+def test_compiling_is_never_timed():
     first, second = numba.njit(lambda: 1), numba.njit(lambda: 2)
     with (
-        solving.compilations_announced() as compilations,
+        solving.compilations_counted() as compilations,
         numba.core.event.install_timer("numba:compile", lambda seconds: compiling.append(seconds)),
     ):
         compiling = []
         outcome, seconds = comparison._timed(lambda: first() + second(), compilations)
     assert outcome == 3 and seconds < compiling[0]
-    assert capsys.readouterr().err.count("compiling") == 1
 
 
 def test_a_compiled_solve_does_not_speak_of_compiling(run):

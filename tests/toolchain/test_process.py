@@ -1,5 +1,6 @@
 """Faults of the process and its surroundings, tried for real."""
 
+import ast
 import os
 import shutil
 import signal
@@ -63,35 +64,89 @@ def test_nowhere_to_write(installed):
     assert run_python(SQUARES, installed, **nowhere) == "25.0 True"
 
 
-def test_it_works_without_numbas_private_interfaces(installed):
+BEGIN = """
+    import numpy as np
+    import adasketch.kernels.driving.iterates as kernels
+    from adasketch._input.operand import Operand
+    from adasketch._sketching.workspace import all_records, new_iterates
+    from adasketch.kernels import state
+    from adasketch.kernels.toolchain.numba_private import FAMILIAR
+
+    operand, records = Operand(np.eye(2)), all_records(1)
+    iterates = new_iterates(operand, operand.dtype, 1)
+    iterates.b[:] = 3, 4
+    equations = kernels.Equations(operand.matrix, 0, 0.0, np.empty((2, 0)), 0)
+    kernels.begin(equations, iterates, records, 1e-8, 0.0, True, False, 1, True)
+    print(state.read(records.tasks).reference, FAMILIAR)
+"""
+# Numba's own module, edited as it is imported.
+EDITED_NUMBA = """
+    import importlib.machinery, re
+    Loader = importlib.machinery.SourceFileLoader
+    get_code = Loader.get_code
+
+    def get_edited(self, name):
+        if name != {0!r}:
+            return get_code(self, name)
+        source, count = re.subn({1!r}, {2!r}, self.get_source(name))
+        assert count
+        return compile(source, self.path, "exec")
+
+    Loader.get_code = get_edited
+"""
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        EDITED_NUMBA.format("numba.core.codegen", r"\b_finalized", "_done"),
+        EDITED_NUMBA.format("numba.core.codegen", "_ensure_finalized", "_finish"),
+        EDITED_NUMBA.format("numba.core.caching", r"load\((self, )?key\)", r"load(\1key, more=0)"),
+        "\n    import numba; numba.__version__ = '0.99.0'\n",
+    ],
+    ids=["_finalized", "_ensure_finalized", "load", "version"],
+)
+def test_an_unfamiliar_numba_is_used_plainly(installed, change):
+    assert run_python(change + BEGIN, installed, NUMBA_CACHE_DIR="") == "5.0 False"
+    assert list(installed.rglob("*.nbc")) and not list(installed.rglob("*.kernel"))
+
+
+def test_an_edit_to_a_zipped_package_is_noticed(installed, tmp_path_factory):
+    folder, source = (
+        tmp_path_factory.mktemp("zip"),
+        installed / "adasketch/kernels/algebra/vectors.py",
+    )
+
+    def run():
+        archive = shutil.make_archive(folder / "package", "zip", installed)
+        homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(folder))
+        return run_python(SQUARES, folder, PYTHONPATH=archive, **homes).split()[0]
+
+    assert run() == "25.0"
+    source.write_text(source.read_text().replace("return left.real *", "return 2 * left.real *"))
+    assert run() == "50.0"
+
+
+def test_compiling_is_announced_once_and_loading_is_not(installed):
     code = """
-        import numba.core.caching, numba.core.codegen, numba.core.cpu, numba.core.imputils
-        numba.njit(lambda: 0)()
-        hidden = {
-            numba.core.caching: "FunctionCache",
-            numba.core.codegen: "JITCodeLibrary",
-            numba.core.cpu: "CPUTargetOptions",
-            numba.core.imputils: "impl_ret_borrowed",
-        }
-        kept = {module: vars(module).pop(name) for module, name in hidden.items()}
-        import adasketch.kernels.driving.iterates as kernels
-        for module, name in hidden.items():
-            setattr(module, name, kept[module])
-
-        import numpy as np
-        from adasketch._input.operand import Operand
-        from adasketch._sketching.workspace import all_records, new_iterates
-        from adasketch.kernels import state
-
-        operand, records = Operand(np.eye(2)), all_records(1)
-        iterates = new_iterates(operand, operand.dtype, 1)
-        iterates.b[:] = 3, 4
-        equations = kernels.Equations(operand.matrix, 0, 0.0, np.empty((2, 0)), 0)
-        kernels.begin(equations, iterates, records, 1e-8, 0.0, True, False, 1, True)
-        print(state.read(records.tasks).reference)
+    import logging, sys, numba
+    logging.getLogger("adasketch").addHandler(logging.StreamHandler(sys.stdout))
+    from adasketch.kernels.driving.distributed import length
+    numba.njit(lambda: 0)()
+    print("mine")
+    length(np.ones(2)), length(np.ones(2, complex))
     """
-    assert run_python(code, installed, NUMBA_CACHE_DIR="") == "5.0"
-    assert not list(installed.rglob("*.kernel"))
+    first, second = (run_python(COUNTING + code, installed, NUMBA_CACHE_DIR="") for _ in range(2))
+    assert first.startswith("mine\ncompiling") and first.count("adasketch warmup") == 1
+    assert second == "mine"
+
+
+def test_no_compiled_function_is_only_a_docstring():
+    """Under NUMBA_DEBUGINFO=1, Numba fails on one. CI solves under that setting."""
+    for path in (ROOT / "kernels").rglob("*.py"):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.FunctionDef):
+                assert len(node.body) > bool(ast.get_docstring(node)), node.name
 
 
 def test_nothing_compiles_at_import_or_twice():
