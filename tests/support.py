@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import adasketch
 from adasketch._rules import RULES as NAMED_RULES
@@ -17,6 +18,12 @@ METHODS = ["kaczmarz", "coordinate_descent"]
 RULES = [*NAMED_RULES, adasketch.Sampled(3)]
 STEPWISE = [rule for rule in RULES if rule != "simultaneous"]
 PLANS = [{}] + [{"method": method, "rule": rule} for method in METHODS for rule in RULES]
+
+
+def long(*values):
+    """Parameters that cost much compiling, which only ``pytest -m long`` tries."""
+    rows = (value if isinstance(value, tuple) else (value,) for value in values)
+    return [pytest.param(*row, marks=pytest.mark.long) for row in rows]
 
 
 def name_of(plan):

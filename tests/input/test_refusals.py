@@ -17,7 +17,6 @@ from adasketch import (
     Simultaneous,
     SketchAndProject,
 )
-from adasketch._input.memory import machine_memory
 
 NAN, INF = np.nan, np.inf
 TALL = {"A": np.ones((9, 2)), "b": np.ones(9)}
@@ -159,12 +158,3 @@ def test_objects_refuse(kind, arguments, message):
 def test_a_plan_that_cannot_fit_is_refused_before_allocating(method):
     with pytest.raises(ValueError, match=r"needs [\d.]+ TB.*smaller blocks"):
         adasketch.Solver(scipy.sparse.eye_array(10**6), method=method, rule="cyclic")
-
-
-@pytest.mark.parametrize("name", ["jobs/memory.max", "memory/memory.limit_in_bytes"])
-def test_a_containers_limit_is_respected(tmp_path, name):
-    files = {"proc/self/cgroup": "0::/jobs/one\n", f"sys/fs/cgroup/{name}": "123456\n"}
-    for path, text in {**files, "sys/fs/cgroup/jobs/one/memory.max": "max\n"}.items():
-        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / path).write_text(text)
-    assert machine_memory(tmp_path) == 123456

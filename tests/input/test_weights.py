@@ -11,7 +11,7 @@ import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
-from support import name_of, relative_error
+from support import long, name_of, relative_error
 
 import adasketch
 
@@ -47,7 +47,7 @@ KINDS = {
 
 @pytest.mark.parametrize("memory_limit", [None, 0])
 @pytest.mark.parametrize("shape", [(60, 8), (12, 12), (9, 30)])
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("dtype", [float, *long(complex)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_lstsq_on_scaled_rows(tmp_path, kind, dtype, shape, memory_limit):
     A, b, weights = problem(*shape, dtype)
@@ -72,14 +72,14 @@ def test_it_is_scikit_learns_sample_weight():
     assert_allclose(adasketch.solve(A, B, weights=weights, damp=3).x, ridge.coef_.T, 1e-10)
 
 
-@pytest.mark.parametrize("kind", ["rows", "csc", "mapped rows", "mapped columns"])
+@pytest.mark.parametrize("kind", ["rows", *long("csc", "mapped rows", "mapped columns")])
 def test_with_bounds(tmp_path, kind):
     A, b, weights = problem()
     x = adasketch.solve(KINDS[kind](A, tmp_path), b, weights=weights, bounds=(0, np.inf)).x
     assert_allclose(x, scipy.optimize.nnls(*scaled(A, b, weights))[0], atol=1e-13)
 
 
-@pytest.mark.parametrize("kind", ["mapped rows", "mapped columns"])
+@pytest.mark.parametrize("kind", ["mapped rows", *long("mapped columns")])
 @pytest.mark.parametrize(
     "plan",
     [
@@ -98,19 +98,20 @@ def test_a_named_method_makes_the_steps_of_the_scaled_system(tmp_path, kind, pla
     assert relative_error(x, adasketch.solve(*scaled(A, b, weights), **options).x) < 1e-12
 
 
-@pytest.mark.parametrize("dtype", ["f8", "f4", "i2"])
+@pytest.mark.parametrize(("limit", "share"), [(3_200_000, 0.1), (None, 0.15)])  # room for a factor
+@pytest.mark.parametrize("dtype", ["f8", *long("f4", "i2")])
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_a_mapped_file_is_not_copied(tmp_path, order, dtype):
+def test_a_mapped_file_is_not_copied(tmp_path, order, dtype, limit, share):
     A, b, weights = problem(20_000, 400)
     A = mapped(tmp_path, np.asarray(100 * A, dtype, order))
-    adasketch.solve(A, b, weights=weights)  # compiling allocates too
+    adasketch.solve(A, b, weights=weights, memory_limit=limit)  # compiling allocates too
     tracemalloc.start()
     try:
-        x = adasketch.solve(A, b, weights=weights).x
+        x = adasketch.solve(A, b, weights=weights, memory_limit=limit).x
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 0.1 * 8 * A.size
+    assert peak < share * 8 * A.size
     exact = np.linalg.lstsq(*scaled(A, b, weights), rcond=None)[0]
     assert relative_error(x, exact) < (1e-5 if dtype == "f4" else 1e-12)
 

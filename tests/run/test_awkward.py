@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import with_singular_values
-from support import METHODS, PLANS, STEPWISE, name_of, quietly, relative_error
+from support import METHODS, PLANS, STEPWISE, long, name_of, quietly, relative_error
 
 import adasketch
 from adasketch import ConvergenceWarning, Status
@@ -166,7 +166,7 @@ def test_a_plateau_is_not_a_solution(plan):
             assert relative_error(result.x, np.linalg.pinv(A) @ b) < 1e-4
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, *long(np.float32)])
 def test_the_plateau_of_494_bus(matrices, dtype):
     A, b = adasketch.io.read_matrix(matrices / "494_bus.mtx").astype(dtype), np.ones(494)
     exact = np.linalg.solve(A.toarray().astype(float), b)

@@ -149,6 +149,7 @@ OPTIONS = st.fixed_dictionaries(
 EXTRAS = st.sampled_from([{}, {}, {"accelerate": True}, {"bounds": (-0.5, 2.0)}, {"x0": 3.0}])
 
 
+@pytest.mark.long
 @settings(seeded, max_examples=1500)
 @given(systems(), OPTIONS, EXTRAS)
 def test_any_options_are_refused_or_honest(system, options, extras):

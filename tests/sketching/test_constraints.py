@@ -6,7 +6,7 @@ import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import random_matrix, with_singular_values
-from support import PLANS, RULES, name_of, quietly, relative_error, trace
+from support import PLANS, RULES, long, name_of, quietly, relative_error, trace
 
 import adasketch
 from adasketch import Quantile, Status
@@ -62,7 +62,7 @@ def test_ridge_with_a_warm_start(plan):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("rule", ["auto", "max_distance", "cyclic"])
+@pytest.mark.parametrize("rule", ["auto", *long("max_distance", "cyclic")])
 def test_bounds_agree_with_scipy(rule, kind):
     held, A, b = problem(kind)
     lower = np.where(np.arange(A.shape[1]) % 3, -0.1, -np.inf)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import ClosedForm, positive_definite, random_matrix
-from support import METHODS, RULES, STEPWISE, relative_error, trace
+from support import METHODS, RULES, STEPWISE, long, relative_error, trace
 
 import adasketch
 
@@ -31,8 +31,8 @@ def assert_follows(path, expected):
     assert_allclose(path, expected[1:], rtol=0, atol=1e-9 * abs(expected).max())
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("storage", [*STORAGES, np.asfortranarray, scipy.sparse.csc_array])
+@pytest.mark.parametrize("dtype", [float, *long(complex)])
+@pytest.mark.parametrize("storage", [*STORAGES, *long(np.asfortranarray, scipy.sparse.csc_array)])
 @pytest.mark.parametrize("rule", ["max_distance", "cyclic"])
 @pytest.mark.parametrize("method", CLASSES)
 def test_closed_form(method, rule, storage, dtype):
@@ -118,9 +118,8 @@ BLOCKS = [[0, 1, 2], [3], [2, 4, 5, 6, 7], [11, 8, 9, 10], [0, 11]]
         (np.asarray, float, "max_distance"),
         (np.asarray, float, "cyclic"),
         (scipy.sparse.csr_array, float, "max_distance"),
-        (scipy.sparse.csc_array, float, "cyclic"),
-        (np.asfortranarray, complex, "max_distance"),
-        (np.asarray, complex, "cyclic"),
+        *long((scipy.sparse.csc_array, float, "cyclic")),
+        *long((np.asfortranarray, complex, "max_distance"), (np.asarray, complex, "cyclic")),
     ],
 )
 @pytest.mark.parametrize("method", CLASSES)
@@ -223,10 +222,9 @@ def test_sketches_that_miss_part_of_the_system_stall():
     ("method", "rule", "damp"),
     [
         ("kaczmarz", "max_distance", 0),
-        ("kaczmarz", "proportional", 0),
-        ("kaczmarz", "capped", 0),
         ("coordinate_descent", "max_distance", 0.5),
-        (adasketch.Kaczmarz(2), "max_distance", 0),
+        *long(("kaczmarz", "proportional", 0), ("kaczmarz", "capped", 0)),
+        *long((adasketch.Kaczmarz(2), "max_distance", 0)),
     ],
     ids=str,
 )
@@ -245,6 +243,7 @@ def test_all_forms_of_gram_matrix_give_the_same_iterates(method, rule, damp):
         assert_allclose(x, found["dense Gram matrix"], atol=1e-10)
 
 
+@pytest.mark.long
 def test_a_sparse_complex_gram_matrix():
     A, b, _ = problem("kaczmarz", 60, 60, complex, 0.04)
     options = {"method": "kaczmarz", "rule": "max_distance", "memory_limit": 30_000}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import lsq_linear
-from support import relative_error
+from support import long, relative_error
 
 import adasketch
 from adasketch import Status
@@ -41,7 +41,7 @@ def declined(monkeypatch):
     return systems
 
 
-@pytest.mark.parametrize("dtype", [float, complex, np.float32])
+@pytest.mark.parametrize("dtype", [float, *long(complex, np.float32)])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_each_gets_its_least_norm_answer(shape, dtype, declined):
     A, b = stack(shape, dtype=dtype)
