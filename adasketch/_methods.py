@@ -62,37 +62,51 @@ def _check_block(i: int, block: Any) -> Array:
 
 
 class Kaczmarz(_Indexed):
-    """Project onto rows of A, or blocks of them (B = I).
+    """The method that satisfies one equation at each step, by the shortest move of x.
 
-    For consistent systems, where from zero it finds the solution of least norm. It does not
-    converge on an inconsistent one. A step costs its rows' non-zeros.
+    It needs a system that has an exact solution, and from zero finds the one of least norm. A step
+    costs the non-zeros of its rows. ``method="kaczmarz"`` is ``Kaczmarz()``.
 
     Parameters
     ----------
     block_size : int
-        Consecutive blocks of this size, the last one shorter.
+        Take so many consecutive rows at each step. The last block may be shorter.
     blocks : sequence of index arrays, optional
-        Any blocks. They may be uneven, overlap, or be rank-deficient.
+        Your own blocks of rows. They may be uneven, overlap, or be rank-deficient.
     """
 
     name = "kaczmarz"
 
 
 class CoordinateDescent(_Indexed):
-    """Minimise ‖Ax − b‖ over one unknown, or a block of them (B = AᴴA).
+    """The method that minimises ‖Ax − b‖ over one unknown at each step.
 
-    For least squares. Where A lacks full column rank, its solution is not the shortest.
-    Parameters as for `Kaczmarz`, with indices of columns.
+    It solves least-squares problems. Where there are many solutions, it does not find the
+    shortest. ``method="coordinate_descent"`` is ``CoordinateDescent()``.
+
+    Parameters
+    ----------
+    block_size : int
+        Take so many consecutive columns at each step. The last block may be shorter.
+    blocks : sequence of index arrays, optional
+        Your own blocks of columns. They may be uneven, overlap, or be rank-deficient.
     """
 
     name = "coordinate_descent"
 
 
 class GaussSeidel(_Indexed):
-    """Solve one equation, or a block, for the unknowns of the same index (B = A).
+    """The method that solves equation i for unknown i at each step, for a positive definite A.
 
-    For a positive definite A, where it needs about κ steps for Kaczmarz's κ².
-    Parameters as for `Kaczmarz`.
+    With a condition number κ it needs about κ sweeps, where Kaczmarz needs κ².
+    ``method="gauss_seidel"`` is ``GaussSeidel()``.
+
+    Parameters
+    ----------
+    block_size : int
+        Take so many consecutive unknowns at each step. The last block may be shorter.
+    blocks : sequence of index arrays, optional
+        Your own blocks of unknowns. They may be uneven, overlap, or be rank-deficient.
     """
 
     name = "gauss_seidel"
@@ -115,7 +129,10 @@ def _own_matrix(name: str, value: Any) -> Any:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SketchAndProject:
-    """Project in the B-norm onto the solutions of S_iᴴAx = S_iᴴb: the paper's general method.
+    """The paper's general method, for any sketches and any norm.
+
+    A *sketch* S_i mixes the m equations into a few, S_iᴴAx = S_iᴴb. A step moves x to the nearest
+    point that satisfies those, where distance is measured by ‖v‖² = vᴴBv.
 
     Set-up forms B⁻¹AᴴS_i for every sketch, so prefer a named method where one fits.
 

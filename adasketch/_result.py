@@ -4,68 +4,131 @@ import enum
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
+
+_SHOWN = 6  # entries of a longer array are left out, apart from its ends
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. The first two are verified from the recomputed residual r."""
+    """How a solve ended. It prints as its name, and compares equal to its number.
+
+    The first two mean that it converged, and are verified from the recomputed residual r = b − Ax.
+
+    Attributes
+    ----------
+    SOLVED : 0
+        Ax = b holds: ‖r‖ ≤ max(rtol·‖b‖, atol), or ‖r‖ is down to the given ``noise``.
+    LEAST_SQUARES : 1
+        Ax = b does not hold, but no other x makes ‖r‖ smaller, to within the tolerance.
+    MAXITER : 2
+        It reached the limit on iterations.
+    STALLED : 3
+        It stopped making progress, or diverged.
+    STOPPED : 4
+        It made the given ``sweeps``, or the callback returned True.
+    """
 
     SOLVED = 0
-    """‖r‖ ≤ max(rtol·‖b‖, atol)."""
     LEAST_SQUARES = 1
-    """‖r‖ no longer falls, and Aᴴr is within rtol·‖A‖_F·‖r‖ or at rounding level."""
     MAXITER = 2
-    """The limit on projections was reached."""
     STALLED = 3
-    """It stopped making progress, or diverged."""
     STOPPED = 4
-    """The callback returned True."""
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        numeric = spec[-1:].isalpha() and not spec.endswith("s")
+        return format(self.value if numeric else self.name, spec)
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended `Status.MAXITER` or `Status.STALLED`, or x has under three sure digits."""
+    """A solve ended `Status.MAXITER` or `Status.STALLED`, or x has under three sure digits.
+
+    The warning's text, which is also the result's ``message``, says what to try.
+    """
 
 
 class ScalingWarning(UserWarning):
-    """x is dominated by the coefficient of a column that may be nothing but rounding noise."""
+    """x is dominated by the coefficient of a column that may be nothing but rounding noise.
+
+    The text names the column. Drop it if it is noise, rescale it if it is in tiny units, or pass
+    ``damp``.
+    """
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What ran. ``method``, ``rule`` and ``accelerate`` can be passed to `solve`."""
+    """The algorithm that ran. Printing it says so in words.
+
+    Attributes
+    ----------
+    method, rule, accelerate
+        They can be passed to `solve` to run the same plan. Both are "auto" for a plan of the
+        default that has no public name.
+    residuals : str
+        In words: the factorisation that was used, or how the iteration kept its residuals.
+    """
 
     method: Any
     rule: Any
     accelerate: bool
     residuals: str
-    """In words: how the loop had its sketched residuals, or which factorisation stood for it."""
 
     def __str__(self) -> str:
         if self.method == "auto":
-            return f"auto ({self.residuals})"
+            return f"{self.residuals} (auto)"
         acceleration = ", accelerated" if self.accelerate else ""
+        if self.residuals.startswith("one block"):
+            return f"{self.residuals} ({self.method}, {self.rule}{acceleration})"
         return f"{self.method}, {self.rule}{acceleration} ({self.residuals})"
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Arrays with a row for each recorded iterate, from the start."""
+    """What ``record`` kept: arrays with an entry for each recorded iterate, from the start.
+
+    `adasketch.plot.convergence` draws it.
+
+    Attributes
+    ----------
+    iteration
+        The steps made so far.
+    index
+        The row, column or other sketch that the last step used; −1 if there was no single one.
+    flops
+        Of the steps so far. As in the paper, set-up and stopping tests are left out.
+    residual_norm
+        ‖b − Ax‖.
+    squared_error
+        ‖x − x_true‖², in the method's own norm. None without ``x_true``.
+    step_factor
+        The share of ``squared_error`` that the next step removes on average; NaN for a rule that
+        does not draw or pick by loss. None without ``x_true``.
+    """
 
     iteration: NDArray[Any]
     index: NDArray[Any]
-    """The sketch that produced the iterate, or −1."""
     flops: NDArray[Any]
-    """Of the steps so far. As in the paper, set-up and stopping tests are left out."""
     residual_norm: NDArray[Any]
     squared_error: NDArray[Any] | None
-    """‖x − x_true‖²_B; None without ``x_true``."""
     step_factor: NDArray[Any] | None
-    """The rule's expected loss over ``squared_error``; NaN where that has no meaning."""
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """What a callback gets, and may keep."""
+    """What a callback gets, and may keep.
+
+    Attributes
+    ----------
+    x : array
+        A copy of the current iterate.
+    iteration : int
+        The steps made so far.
+    residual_norm : float
+        ‖b − Ax‖ for this x.
+    """
 
     x: NDArray[Any]
     iteration: int
@@ -74,10 +137,33 @@ class Snapshot:
 
 @dataclass(eq=False, slots=True)
 class Result:
-    """The outcome of a solve. Test ``converged``; on failure, read ``message``.
+    """The outcome of a solve. Test ``converged``, and if it is False, read ``message``.
 
-    With k right-hand sides ``status``, ``iterations`` and ``residual_norm`` are arrays of k
-    entries, and ``converged`` is true when all are.
+    With k right-hand sides, or a stack of k systems, ``status``, ``iterations`` and
+    ``residual_norm`` are arrays of k entries, and ``converged`` is True when all have converged.
+
+    Attributes
+    ----------
+    x : array
+        The solution.
+    converged : bool
+        Whether the status is SOLVED or LEAST_SQUARES.
+    status : `Status`
+    message : str
+        What happened and, on failure, what to try.
+    iterations : int
+        The projections made: one for each row, column or block that was applied. A direct solve
+        counts one for each use of its factorisation.
+    residual_norm : float
+        ‖b − Ax‖, recomputed from x; with ``weights``, the weighted norm.
+    flops : float
+        The arithmetic operations of the steps and stopping tests, to leading order.
+    setup_flops : float
+        Those of the work on A alone, which a `Solver` does only once.
+    plan : `Plan`
+        The algorithm that ran.
+    history : `History` or None
+        It is kept if ``record`` is given.
     """
 
     x: NDArray[Any]
@@ -85,12 +171,32 @@ class Result:
     status: Any
     message: str
     iterations: Any
-    """Projections made."""
     residual_norm: Any
-    """‖b − Ax‖, recomputed."""
     flops: float
-    """Of the steps and stopping tests that ran, to leading order."""
     setup_flops: float
-    """Of the work on A alone behind them, which a `Solver` does only once."""
     plan: Plan
     history: History | None
+
+    def __repr__(self) -> str:
+        codes, counts = np.unique(self.status, return_counts=True)
+        tally = (f"{count} {Status(code)}" for code, count in zip(codes, counts, strict=True))
+        rows = {
+            "status": (", ".join(tally) or "none") if np.ndim(self.status) else str(self.status),
+            "message": self.message,
+            "plan": str(self.plan),
+            **{
+                name: _abridged(getattr(self, name))
+                for name in ("iterations", "residual_norm", "x")
+            },
+        }
+        if self.history is not None:
+            rows["history"] = f"{len(self.history.iteration)} iterates"
+        return "\n".join(f"{name:>13}: {text}" for name, text in rows.items())
+
+
+def _abridged(values: Any) -> str:
+    """One line, with the shape of an array that it does not show whole."""
+    array = np.asarray(values)
+    edge = _SHOWN // 2 if array.ndim < 2 else 1
+    text = np.array2string(array, 10**4, 4, threshold=_SHOWN, edgeitems=edge)
+    return " ".join(text.split()) + (f", of shape {array.shape}" if array.size > _SHOWN else "")

@@ -166,15 +166,18 @@ class Proportional(Rule):
 
 @dataclass(frozen=True)
 class Capped(Rule):
-    """Pick in proportion to the loss, among losses of at least θ·max f + (1 − θ)·E_p f.
+    """The rule that draws in proportion to the loss, among the larger losses only.
 
-    Nearly max-distance's progress a step, at two to three times its cost.
+    The loss f of a row or other sketch is the progress that a step on it would make. Those with
+    f ≥ θ·max f + (1 − θ)·mean f take part. A step gains nearly as much as under "max_distance",
+    and costs two to three times as much. ``rule="capped"`` is ``Capped()``.
 
     Parameters
     ----------
     theta : float in [0, 1]
-    reference : "uniform", "norm" or weights
-        The distribution p.
+        At 1 only the largest loss takes part.
+    reference : "uniform", "norm" or array
+        The weights of the mean: equal, the squared norms of the sketches, or your own.
     """
 
     theta: float = 0.5
@@ -207,7 +210,9 @@ class Capped(Rule):
 
 @dataclass(frozen=True)
 class Fixed(Rule):
-    """Pick from a fixed distribution, in O(1) a draw. No loss is watched.
+    """The rule that draws each row or other sketch with a fixed probability.
+
+    It needs no set-up, and a draw takes constant time.
 
     Parameters
     ----------
@@ -259,7 +264,9 @@ class Symmetric(Cyclic):
 
 @dataclass(frozen=True)
 class Simultaneous(Rule):
-    """Apply all sketches at once and average the moves (Cimmino, Jacobi).
+    """The rule that steps on all rows or other sketches at once, and averages the moves.
+
+    This is Cimmino's method with Kaczmarz, and Jacobi's with Gauss-Seidel.
 
     A sweep counts one projection for each sketch, and is never split. It is for use with
     ``accelerate=True``, which makes it conjugate gradients.
@@ -306,7 +313,9 @@ class Stabilised(Rule):
 
 @dataclass(frozen=True)
 class Adaptive(Rule):
-    """Pick by your own weights: the paper's general adaptive algorithm.
+    """The rule that draws by your own function of the losses: the paper's general algorithm.
+
+    The loss of a row or other sketch is the progress that a step on it would make.
 
     Parameters
     ----------
@@ -344,10 +353,16 @@ class Adaptive(Rule):
 
 @dataclass(frozen=True)
 class Sampled(Rule):
-    """Pick the largest loss among ``size`` sketches drawn uniformly, without replacement.
+    """The rule that draws a few rows or other sketches, and steps on the one that gains most.
 
-    Greedy progress without a Gram matrix (sampling Kaczmarz-Motzkin): a step reads ``size``
-    sketches. A size of 1 is uniform sampling, and one that covers them all is max-distance.
+    This is sampling Kaczmarz-Motzkin. It is greedy, but needs none of the set-up or memory of
+    "max_distance".
+
+    Parameters
+    ----------
+    size : int
+        The sketches drawn for a step, uniformly and without replacement. With 1 it is uniform
+        sampling, and with all of them it is max-distance.
     """
 
     size: int
@@ -375,10 +390,15 @@ class Sampled(Rule):
 
 @dataclass(frozen=True)
 class Quantile(Rule):
-    """Pick uniformly among the losses up to their q-quantile: for a b with gross errors.
+    """The rule for a b with gross errors: it draws only among the equations that fit best.
 
-    For Kaczmarz on a tall system, with qm > n. Choose q safely below the share of sound
-    equations. Convergence is judged on the share q of rows that fit best.
+    It is for Kaczmarz on a tall system. Convergence is judged on those equations alone.
+
+    Parameters
+    ----------
+    q : float in (0, 1]
+        The share of the equations that take part. Choose it safely below the share that are
+        sound, and so that q·m is more than n.
     """
 
     q: float
@@ -412,7 +432,7 @@ class Quantile(Rule):
 
 @dataclass(frozen=True)
 class AdaptiveBlocks(Rule):
-    """Pick many single sketches at once, and project on them together.
+    """The rule that draws many rows or columns for each step, and solves for them together.
 
     For Gauss-Seidel, Kaczmarz and coordinate descent. It suits a dense matrix whose eigenvalues
     fall quickly, such as a kernel matrix, and needs only a block of rows at a time. It is

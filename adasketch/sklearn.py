@@ -69,7 +69,10 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         return KernelMatrix(X, self.kernel, math.sqrt(0.5 / gamma), ridge=ridge)
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Weights w mean (√W·K·√W + αI), which is the ridge α/wᵢ at point i."""
+        """Fit the targets y, one column or several, at the points that are the rows of X.
+
+        A ``sample_weight`` w means (√W·K·√W + αI), which is the ridge α/wᵢ at point i.
+        """
         points, given = validate_data(
             self, X, y, dtype=np.float64, multi_output=True, y_numeric=True
         )
@@ -101,6 +104,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         return self
 
     def predict(self, X: ArrayLike) -> Array:
+        """The fitted function's values at the points that are the rows of X."""
         check_is_fitted(self)
         points = validate_data(self, X, dtype=np.float64, reset=False)
         with allowing(count_workers(self.workers)):

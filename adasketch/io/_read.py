@@ -98,8 +98,21 @@ def read_vector(
 ) -> np.ndarray:
     """Read one row or one column as a dense array of shape ``(m,)``.
 
-    The formats, options and errors are those of `read_matrix`. From a .mat or .npz file it takes
-    ``b`` or ``Problem.b``, or the only vector.
+    The file may be Matrix Market, .npy, .npz, .mat, .xlsx, delimited text, or any other format
+    of `read_matrix`, and the errors are the same.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    variable : str, optional
+        Which array, sheet or archived file. By default ``b`` or ``Problem.b``, or the only vector.
+    delimiter, decimal : str, optional
+        The character between the cells of a text file, and its decimal mark.
+    header, index : bool, optional
+        Whether the first row of a text file holds names, and whether its first column holds labels.
+    skip_lines : int, optional
+        How many lines to ignore at the top of a text file.
     """
     options = TextOptions(delimiter, decimal, header, index, skip_lines)
     return _read(path, "vector", variable, options, as_vector)

@@ -31,7 +31,7 @@ def without_a_gap():
 
 
 KINDS = {
-    "small": (lambda: make.regression(50, 5), "auto (one block, by QR of A)"),
+    "small": (lambda: make.regression(50, 5), "one block, by QR of A (auto)"),
     "square": (lambda: make.gaussian(300, 300), "by dense LU of A"),
     "positive definite": (lambda: make.positive_definite(300), "by dense Cholesky of A"),
     "symmetric indefinite": (lambda: make.indefinite(300), "by dense LU of A"),
@@ -43,8 +43,8 @@ KINDS = {
     "wide": (lambda: make.gaussian(60, 600), "by dense Cholesky of the Gram matrix of the rows"),
     "ill-conditioned": (lambda: make.tall_and_noisy(40, 1e9), "from two Cholesky factors"),
     "rank-deficient": (lambda: make.rank_deficient(100), "by shifted dense Cholesky"),
-    "both": (without_a_gap, "auto (one block, by QR of A)"),
-    "tridiagonal": (lambda: make.laplacian(30_000, 1), "auto (one block, by band Cholesky of A)"),
+    "both": (without_a_gap, "one block, by QR of A (auto)"),
+    "tridiagonal": (lambda: make.laplacian(30_000, 1), "one block, by band Cholesky of A (auto)"),
     "banded least squares": (lambda: make.smoother(30_000), "by band Cholesky of the Gram"),
     "narrow and unsymmetric": (lambda: make.convection_diffusion(15), "by band LU"),
     "2-D grid": (lambda: make.laplacian(120, 2), "by sparse Cholesky of A"),
@@ -52,9 +52,9 @@ KINDS = {
     "uneven diagonal": (lambda: make.uneven_diagonal(20), "gauss_seidel, simultaneous, acc"),
     "graph Laplacian": (lambda: make.graph_laplacian(5000), "gauss_seidel, simultaneous, acc"),
     "2-D convection": (lambda: make.convection_diffusion(110), "by SuperLU of A"),
-    "3-D convection": (lambda: make.convection_diffusion(20, 3), "auto (BiCGSTAB"),
-    "Markov chain": (lambda: make.page_rank(5000), "auto (BiCGSTAB"),
-    "its generator": (lambda: with_columns_of_a_chain(5000), "auto (BiCGSTAB"),
+    "3-D convection": (lambda: make.convection_diffusion(20, 3), "BiCGSTAB"),
+    "Markov chain": (lambda: make.page_rank(5000), "BiCGSTAB"),
+    "its generator": (lambda: with_columns_of_a_chain(5000), "BiCGSTAB"),
     "constraints": (lambda: make.saddle_point(50), "by SuperLU of A"),
     "shuffled rows": (lambda: make.shuffled_grid(50), "by SuperLU of A"),
     "sparse, ill-conditioned": (lambda: sparse_and_ill_conditioned(5000), "augmented system"),
