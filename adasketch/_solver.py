@@ -1,5 +1,7 @@
 """`Solver` and `solve`: check, plan, drive, report."""
 
+import inspect
+import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -38,7 +40,7 @@ from ._run.accuracy import FEW_DIGITS
 from ._run.messages import describe, describe_noise_column
 from ._run.prepared import Prepared, Request, default_rtol, flop_weight, has_failed
 from ._run.refinement import PANEL_WIDTH
-from ._run.small import solve_small
+from ._run.small import TINY_FLOPS, solve_small
 from ._run.watchers import ProgressBar, Watcher
 from ._throughput.batch import Batch
 from ._throughput.embedding import make_handle, make_preconditioner
@@ -52,49 +54,31 @@ MatrixLike = Any  # what NumPy or scipy.sparse holds, or an operator; SciPy has 
 _UNWATCHED: Watching = None, None, 0, None, False
 _REUSE = 32  # the solves that a Solver's set-up is expected to serve
 _STATUSES = tuple(Status)
-_PLAIN = "auto", "auto", 1.0, 0.0, 0.0, 0, False, None  # the options of a call that is left alone
-_PLAIN_TYPES = tuple(map(type, _PLAIN))
+_PLAIN_SETUP = "auto", "auto", None, 1.0, 0.0, None, None, None
+_PLAIN_CALL = None, 0.0, None, None, None, *_UNWATCHED
+_PLAIN_TYPES = [tuple(map(type, defaults)) for defaults in (_PLAIN_SETUP, _PLAIN_CALL)]
 _Report = tuple[Result, bool, Array | None]  # and whether x has few sure digits; A's column squares
 
 
 class Solver:
     """The work on A, done once for any number of right-hand sides.
 
-    It may refer to A without copying it, so leave A alone meanwhile. It may be shared between
-    threads, used after a fork, and pickled. With "auto" it takes on a costlier set-up than
-    `solve` would, for cheaper calls.
+    ``Solver(A).solve(b)`` gives the answer of `solve`. With the default method it accepts a
+    costlier set-up, such as a factorisation, to make each call cheaper.
+
+    It may refer to A without copying it, so do not change A while you use it. It may be shared
+    between threads, used after a fork, and pickled.
 
     Parameters
     ----------
-    A : (m, n) array, sparse matrix, numpy.memmap, `RowOperator`, `KernelMatrix` or LinearOperator
-        Single precision stays single; double, integers and booleans give double. A LinearOperator
-        needs ``rmatvec``, and the default method and rule.
-    method : str or method object
-        "auto", "kaczmarz", "coordinate_descent", "gauss_seidel"; or `Kaczmarz`,
-        `CoordinateDescent`, `GaussSeidel`, `SketchAndProject`.
-    rule : str or rule object
-        "auto", "max_distance", "proportional", "capped", "uniform", "norm", "cyclic",
-        "shuffled", "symmetric", "simultaneous"; or `Capped`, `Fixed`, `Adaptive`, `Sampled`,
-        `Quantile`, `Simultaneous`, `AdaptiveBlocks`.
-    accelerate : bool, optional
-        Take a line search in the span of recent sweeps. By default it is allowed with
-        ``rule="auto"``, and off for a named rule, which is then exactly the paper's.
-    relaxation : float in (0, 2)
-        Scales each step.
-    damp : float
-        Minimise ‖Ax − b‖² + damp²‖x‖², whatever ``x0`` is.
-    bounds : (lower, upper), optional
-        Scalars or vectors. The default minimises over the box exactly, and coordinate descent by
-        its own steps. Kaczmarz clips after each step.
-    weights : (m,) array, optional
-        Minimise Σ wᵢ·|(Ax − b)ᵢ|². Zeros are allowed. Every norm of r or b is then weighted.
-    memory_limit : int, optional
-        Bytes for a Gram matrix or factor. By default a quarter of the machine's or container's.
+    {A method rule accelerate relaxation damp bounds weights memory_limit}
 
     Attributes
     ----------
-    shape, dtype
-        A's shape, and the type that x has for a real b.
+    shape : (m, n)
+        The shape of A.
+    dtype : numpy.dtype
+        The type that x has for a real b.
 
     Examples
     --------
@@ -127,6 +111,8 @@ class Solver:
         with np.errstate(all="ignore"), threads_for(self._work):
             self._planner.operand.survey()
             self._planner.first(_REUSE)
+        is_tiny = type(arguments[0]) is np.ndarray and 2 * self._work <= TINY_FLOPS
+        self._is_tiny = is_tiny and _is_left_alone(self._arguments[1:], _PLAIN_SETUP)
 
     @np.errstate(all="ignore")
     def _check(self, arguments: tuple[Any, ...], solves: float) -> None:
@@ -175,52 +161,25 @@ class Solver:
         progress: bool = False,
         workers: int = 1,
     ) -> Result:
-        """Solve Ax = b, or minimise ‖Ax − b‖.
+        """Solve Ax = b for this A, or minimise ‖Ax − b‖ where no x solves it.
 
         Parameters
         ----------
-        b : (m,) or (m, k) array
-        x0 : (n,) or (n, k) array, optional
-            The start; zero by default.
-        rtol, atol : float
-            Solved means ‖b − Ax‖ ≤ max(rtol·‖b‖, atol). ``rtol=None`` is 1e-8 in double
-            precision and 1e-5 in single, and takes a least-squares problem to rounding level.
-            With the method, the rule and ``atol`` left alone too, it takes every problem there.
-            With both 0, exactly ``maxiter`` steps are made unless every loss becomes zero.
-        maxiter : int, optional
-            The most projections to make: each sketch applied counts one.
-        sweeps : int, optional
-            Make so many passes over the sketches, and stop with the status STOPPED unless x has
-            converged before. The default then runs CGLS, or clipped SIRT under ``bounds``.
-        noise : float, optional
-            The norm of the noise in b, or one for each column. Stop as SOLVED after the first sweep
-            that leaves ‖r‖ ≤ 1.02·noise. The default runs as under ``sweeps``.
-        rng : int or numpy.random.Generator, optional
-            The same seed gives the same result.
-        callback : function of a `Snapshot`, optional
-            Returning True stops the solve.
-        callback_every : int, optional
-            In projections; one sweep by default.
-        record : int
-            Keep a row of `History` every so many projections.
-        x_true : (n,) array, optional
-            Adds errors and step factors to the history. Never used for stopping.
-        progress : bool
-            Show a bar toward the tolerance. Needs tqdm.
-        workers : int
-            Threads, over right-hand sides or else over the products of a `KernelMatrix`; -1 for
-            all cores. The result does not depend on it.
+        {b x0 rtol atol maxiter sweeps noise rng callback callback_every record x_true progress
+        workers}
 
-        Warns
-        -----
-        ConvergenceWarning
-            If the status is MAXITER or STALLED, or if the default could neither factor A nor
-            make sure of three digits of x.
-        ScalingWarning
-            If a column that is below rounding level beside the largest dominates the default's x.
+        Returns
+        -------
+        Result
+            Its ``x`` is the solution. Test ``converged``, and if it is False, read ``message``.
+            It warns as `solve` does.
         """
         watching = callback, callback_every, record, x_true, progress
         stopping = Stopping(rtol, atol, maxiter, sweeps, noise)
+        A = self._arguments[0]
+        may_be_tiny = self._is_tiny and type(b) is np.ndarray
+        if may_be_tiny and (result := _shortcut(A, b, x0, stopping, rng, watching, workers)):  # type: ignore[arg-type]
+            return result
         return _warn(*self._solve(b, x0, stopping, rng, watching, workers))
 
     def _solve(
@@ -326,10 +285,15 @@ class Solver:
         return result, unsure, self._column_squares(usual, not has_failed(result.status).all())
 
     def handle(self, rng: Seed = None) -> Handle:
-        """An opaque argument for `solve_into`, with a workspace and random stream of its own.
+        """An opaque first argument for `solve_into`, which solves inside your own Numba code.
 
-        It serves one thread. It runs one plan, so with "auto" the planner's surest: a factored
-        block where that fits and pays, and otherwise CGLS.
+        A handle serves one thread, so take one for each. It cannot change plans as `solve` does.
+        For the default it therefore factors A where that fits and pays, and runs CGLS where not.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            Seeds the handle's own random stream.
         """
         seeds = draw_seeds(check_rng(rng), 1)
         with np.errstate(all="ignore"):
@@ -338,13 +302,44 @@ class Solver:
         return handle._replace(roots=roots, busy=np.zeros(1, np.int64))
 
     def as_preconditioner(self, sweeps: int = 1) -> "LinearOperator":
-        """Forward and backward sweeps from zero, for the ``M=`` of SciPy's solvers.
+        """An approximate inverse of A, as a ``LinearOperator`` for the ``M=`` of SciPy's solvers.
 
-        With Gauss-Seidel it is symmetric, and fit for ``cg``; otherwise use ``gmres``.
-        "auto" takes Gauss-Seidel where A allows it, and Kaczmarz where not.
+        It sweeps forward and backward over the sketches, from zero. With Gauss-Seidel that is
+        symmetric, and fit for ``cg``; with any other method use ``gmres``. The default takes
+        Gauss-Seidel where A allows it, and Kaczmarz where not.
+
+        Parameters
+        ----------
+        sweeps : int
+            The pairs of a forward and a backward sweep in each use.
         """
         sweeps = check_count("sweeps", sweeps, 1)
         return make_preconditioner(self._planner, self.dtype, sweeps, self._roots)
+
+
+def _is_left_alone(given: tuple[Any, ...], defaults: tuple[Any, ...]) -> bool:
+    """The types go first: an array cannot be compared, and True is no number."""
+    return tuple(map(type, given)) in _PLAIN_TYPES and given == defaults
+
+
+def _shortcut(
+    A: Array,
+    b: Array,
+    x0: ArrayLike | None,
+    stopping: Stopping,
+    rng: Seed,
+    watching: Watching,
+    workers: int,
+) -> Result | None:
+    """The answer of a small dense system, if the call has no options but ``rtol``."""
+    rtol = stopping.rtol
+    if not (rtol is None or (type(rtol) is float and 0 < rtol < 1)):
+        return None
+    if not _is_left_alone((x0, *stopping[1:], *watching), _PLAIN_CALL):
+        return None
+    count_workers(workers)
+    check_seed(rng)
+    return solve_small(A, b, rtol or default_rtol(A.dtype))
 
 
 def _warn(result: Result, found: list[Warning]) -> Result:
@@ -423,14 +418,104 @@ def solve(
     progress: bool = False,
     workers: int = 1,
 ) -> Result:
-    """Solve Ax = b, or minimise ‖Ax − b‖.
+    """Solve Ax = b, or minimise ‖Ax − b‖ where no x solves it.
 
-    By default x is the least-squares solution of least norm, for any shape and rank. With a named
-    method and rule it runs exactly that algorithm. The options are those of `Solver` and
-    `Solver.solve`; for several calls with one A, use those.
+    With no options, x is what ``numpy.linalg.lstsq`` gives: the least-squares solution of least
+    norm, for any shape and rank. The algorithm is chosen from A. If you name a method and a rule,
+    exactly that algorithm runs. For several calls with one A, use `Solver`.
 
-    An A of shape (k, m, n) with a b of shape (k, m) is a stack of k separate systems. x then has
-    shape (k, n), as ``x0`` and each bound may; ``weights`` may have b's; ``status`` has k entries.
+    An iterative method works on *sketches*: usually single rows or columns of A. A *projection*
+    is a step on one sketch, a *sweep* is as many steps as there are sketches, and the *loss* of a
+    sketch is the progress that a step on it would make.
+
+    Parameters
+    ----------
+    A : (m, n) array, sparse matrix or operator
+        Real or complex. It may be a ``numpy.memmap``, a `KernelMatrix`, a `RowOperator`, or, for
+        the default method, a SciPy ``LinearOperator`` with ``rmatvec``. Single precision stays
+        single; integers and booleans give double.
+    b : (m,) or (m, k) array
+        One right-hand side, or k of them as columns.
+    method : str or method object, default "auto"
+        What a step works on. "kaczmarz" takes a row, and needs a system that has an exact
+        solution. "coordinate_descent" takes a column, and solves least squares. "gauss_seidel" is
+        for a positive definite A. For blocks and other sketches, see `Kaczmarz`,
+        `CoordinateDescent`, `GaussSeidel` and `SketchAndProject`.
+    rule : str or rule object, default "auto"
+        How the next sketch is picked. By loss: "max_distance", "proportional" or "capped". At
+        random: "uniform" or "norm". In order: "cyclic", "shuffled" or "symmetric". All at once:
+        "simultaneous". See also `Capped`, `Fixed`, `Adaptive`, `Sampled`, `Quantile`,
+        `Simultaneous` and `AdaptiveBlocks`.
+    accelerate : bool, optional
+        Combine recent sweeps, as conjugate gradients does. By default this is allowed with
+        ``rule="auto"`` and `AdaptiveBlocks`, and off for any other rule.
+    relaxation : float in (0, 2), default 1
+        A factor on the length of each step.
+    damp : float, default 0
+        Minimise ‖Ax − b‖² + damp²·‖x‖² (ridge regression), whatever ``x0`` is.
+    bounds : (lower, upper), optional
+        Keep x between these numbers or vectors; ``(0, np.inf)`` makes it non-negative. The default
+        method and coordinate descent minimise over that box. Kaczmarz clips x after each step.
+    weights : (m,) array, optional
+        Minimise Σ wᵢ·|(Ax − b)ᵢ|². Zeros are allowed. Every norm of a residual is then weighted.
+    memory_limit : int, optional
+        The bytes that a factorisation or other precomputed matrix may take. By default a quarter
+        of the machine's or container's memory.
+    x0 : (n,) or (n, k) array, optional
+        The start; zero by default. Of many solutions, the default finds the one nearest to it.
+    rtol : float, optional
+        Stop once ‖b − Ax‖ ≤ rtol·‖b‖, or x is a least-squares solution to that tolerance. Without
+        it the default goes on until x stops improving. A named method then takes 1e-8 (1e-5 in
+        single precision), and goes on to rounding level only if there is no exact solution.
+    atol : float, default 0
+        Also stop once ‖b − Ax‖ ≤ atol. With both tolerances 0, exactly ``maxiter`` steps are made.
+    maxiter : int, optional
+        The most projections to make. By default at least 10,000 sweeps' worth.
+    sweeps : int, optional
+        Make so many sweeps and stop, with the status STOPPED unless x has converged before. The
+        default then runs CGLS, which equals LSQR, or clipped SIRT under ``bounds``.
+    noise : float or (k,) array, optional
+        The norm of the noise in b. Stop as SOLVED after the first sweep that leaves
+        ‖b − Ax‖ ≤ 1.02·noise. The default runs as it does under ``sweeps``.
+    rng : int or numpy.random.Generator, optional
+        For the random rules. The same seed gives the same result.
+    callback : function, optional
+        It is called with a `Snapshot` of the iterate. Returning True stops the solve.
+    callback_every : int, optional
+        The projections between two calls; a sweep by default.
+    record : int, default 0
+        Keep a row of `History` every so many projections.
+    x_true : (n,) array, optional
+        A known solution, whose distance from x is added to the history. It never stops a solve.
+    progress : bool, default False
+        Show a progress bar. It needs tqdm.
+    workers : int, default 1
+        Threads for the right-hand sides, a stack's systems, or a `KernelMatrix`; -1 for all
+        cores. The result does not depend on their number.
+
+    Returns
+    -------
+    Result
+        Its ``x`` is the solution. Test ``converged``, and if it is False, read ``message``.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, or options that do not go together. The message names the cause.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the status is MAXITER or STALLED, or if the default could neither factor A nor make
+        sure of three digits of x.
+    ScalingWarning
+        If a column that is below rounding level beside the largest dominates the default's x.
+
+    Notes
+    -----
+    An A of shape (k, m, n) with a b of shape (k, m) is a *stack* of k separate systems, for the
+    default method. x then has shape (k, n), as ``x0`` and each bound may. ``weights`` may have the
+    shape of b.
 
     Examples
     --------
@@ -441,19 +526,13 @@ def solve(
     2
     """
     numbers = as_numbers("b", b)
-    if type(A) is np.ndarray and (rtol is None or (type(rtol) is float and 0 < rtol < 1)):
-        absent = accelerate is bounds is weights is memory_limit is x0 is maxiter is None
-        absent = absent and sweeps is noise is callback is x_true is None
-        given = method, rule, relaxation, damp, atol, record, progress, callback_every
-        plain = absent and tuple(map(type, given)) == _PLAIN_TYPES and given == _PLAIN
-        if plain and (result := solve_small(A, numbers, rtol or default_rtol(A.dtype))):
-            count_workers(workers)
-            check_seed(rng)
-            return result
-    A = as_numbers("A", A) if isinstance(A, list | tuple) else A
     arguments = method, rule, accelerate, relaxation, damp, bounds, memory_limit, weights
     stopping = Stopping(rtol, atol, maxiter, sweeps, noise)
     watching = callback, callback_every, record, x_true, progress
+    may_be_small = type(A) is np.ndarray and _is_left_alone(arguments, _PLAIN_SETUP)
+    if may_be_small and (result := _shortcut(A, numbers, x0, stopping, rng, watching, workers)):
+        return result
+    A = as_numbers("A", A) if isinstance(A, list | tuple) else A
     if getattr(A, "ndim", 2) == 3:
         check_seed(rng)
         stacked = as_numbers("A", A), *arguments
@@ -461,3 +540,19 @@ def solve(
     solver = _unprepared((A, *arguments), max(numbers.shape[1], 1) if numbers.ndim == 2 else 1)
     b = b if hasattr(b, "iloc") else numbers  # the labels of a series are checked
     return _warn(*solver._solve(b, x0, stopping, rng, watching, workers))
+
+
+def _borrow_parameters(documented: Any) -> None:
+    """Replace a docstring's {names} by the entries of `solve`, so that each is written once."""
+    listed = inspect.cleandoc(solve.__doc__ or "").partition("\nReturns\n")[0]
+    entries = {name: text for text, name in re.findall(r"^((\w+) : .*(?:\n .*)+)", listed, re.M)}
+    documented.__doc__ = re.sub(
+        r"\{(.*)\}",
+        lambda names: "\n".join(entries[name] for name in names[1].split()),
+        inspect.cleandoc(documented.__doc__ or ""),
+        flags=re.S,
+    )
+
+
+_borrow_parameters(Solver)
+_borrow_parameters(Solver.solve)

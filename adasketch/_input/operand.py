@@ -248,7 +248,7 @@ class Operand:
         """A or Aᴴ times a vector or a panel, in double precision. A dense A compiles nothing."""
         if self.sparse and vectors.ndim == 1:
             out = np.empty(self.shape[adjoint], vectors.dtype)
-            product(self.matrix, adjoint, np.require(vectors, requirements=("C", "W", "A")), out)
+            product(self.matrix, adjoint, vectors if vectors.flags.carray else vectors.copy(), out)
             return out
         if vectors.dtype.kind == "c":
             if self.double is np.float64:

@@ -33,10 +33,12 @@ _DOMINANCE = 0.01  # the margin by which a local source dies out within a few th
 
 def _spread(squares: Array) -> float:
     live = squares[squares > 0]
-    return float(live.max() / live.min()) if len(live) else 1.0
+    return float(live[live.argmax()] / live[live.argmin()]) if len(live) else 1.0
 
 
 def _is_uneven(squares: Array) -> bool:
+    if squares[squares.argmax()] <= _UNEVEN_ON_THE_WHOLE**2 * squares[squares.argmin()]:
+        return False
     on_the_whole = over_usual(log_sums(squares)) > _UNEVEN_ON_THE_WHOLE
     return on_the_whole or over_least(squares) > _UNEVEN_AT_WORST
 

@@ -31,7 +31,7 @@ def over_usual(sums: Array) -> float:
 def over_least(squares: Array) -> float:
     """The root mean square norm over the least that is not zero."""
     live = squares[squares > 0]
-    return math.sqrt(live.mean() / live.min()) if len(live) else 1.0
+    return math.sqrt(live.sum() / len(live) / live[live.argmin()]) if len(live) else 1.0
 
 
 def estimate_error(

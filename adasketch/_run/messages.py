@@ -124,7 +124,9 @@ def describe_noise_column(operand: Operand, squares: Array, x: Array) -> str:
     level = 4 * operand.epsilon + size * DOUBLE_EPSILON
     if not len(squares) or squares[squares.argmin()] > level**2 * squares[squares.argmax()]:
         return ""
-    faint = np.flatnonzero((squares > 0) & (squares <= level**2 * squares.max()))
+    faint = ((squares > 0) & (squares <= level**2 * squares[squares.argmax()])).nonzero()[0]
+    if not len(faint):
+        return ""
     sizes = abs(x.reshape(len(x), -1)).astype(np.float64)
     shares = (sizes / sizes.max(axis=0)) ** 2
     shares = np.nan_to_num(shares[faint] / shares.sum(axis=0))

@@ -5,6 +5,7 @@ else, bad input included, is left to the planner.
 """
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -18,20 +19,42 @@ from .messages import describe_success
 from .prepared import flop_weight
 
 # Beyond these, a Gram matrix saves more than planning costs; and for LU, planning costs little.
-_MOST_QR_FLOPS, _MOST_LU_FLOPS = 1e6, 2e6
+_MOST_QR_FLOPS, _MOST_LU_FLOPS = 1e6, 2e7
+TINY_FLOPS = 3e4  # up to here, factoring anew costs less than Python's share of reusing a factor
 _SURE = 1e-9  # the bound is seldom within a hundred times of the true error
-_FULL_RANK = 1e-11  # 1/κ; at full rank and without heavy rows, no plan does better than QR
+_FULL_RANK = 1e-11  # 1/κ; at full rank and without heavy rows, no plan beats QR or Cholesky
 _ORDINARY = 1e60  # norms between this and its inverse keep every square in range
-_BY_QR, _BY_LU = (
-    Plan("auto", "auto", True, f"one block, by {name} of A") for name in ("QR", "dense LU")
+_BY_QR, _BY_LU, _BY_CHOLESKY = (
+    Plan("auto", "auto", True, f"one block, by {name} of A")
+    for name in ("QR", "dense LU", "dense Cholesky")
 )
+_Found = tuple[Array, float, Plan]  # x, and an estimate of 1/(‖A‖_F·‖A⁺‖)
+_LAPACK, _BLAS = ("gesv", "posv", "gels", "gecon", "pocon"), ("nrm2", "gemv")
 _ROUTINES = {
-    np.dtype(held): (
-        *lapack.get_lapack_funcs(("gesv", "gecon", "gels", "pocon", "lange"), dtype=held),
-        *blas.get_blas_funcs(("nrm2", "gemv"), dtype=held),
+    np.dtype(held): SimpleNamespace(
+        **dict(zip(_LAPACK, lapack.get_lapack_funcs(_LAPACK, dtype=held), strict=True)),
+        **dict(zip(_BLAS, blas.get_blas_funcs(_BLAS, dtype=held), strict=True)),
     )
     for held in (np.float64, np.complex128)
 }
+
+
+def _solve_square(A: Array, b: Array, call: SimpleNamespace, size: float) -> _Found:
+    if A[0, -1] == A[-1, 0].conjugate() and (A.T.conj() == A).all():
+        lower, x, failed = call.posv(A, b, 1)
+        if not failed:
+            return x, call.pocon(lower, size, "L")[0], _BY_CHOLESKY
+    factors, _, x, failed = call.gesv(A, b)
+    return x, 0.0 if failed else call.gecon(factors, size)[0], _BY_LU
+
+
+def _solve_oblong(A: Array, b: Array, call: SimpleNamespace, size: float) -> _Found:
+    height, width = A.shape
+    padded = b if height > width else np.concatenate([b, np.zeros(width - height)])
+    factors, x, failed = call.gels(A, padded)
+    triangle, half = factors[:width, :height], "U" if height > width else "L"
+    inverse_condition = 0.0 if failed else math.sqrt(call.pocon(triangle, size**2, half)[0])
+    return x[:width].copy(), inverse_condition, _BY_QR
 
 
 def solve_small(A: Array, b: Array, rtol: float) -> Result | None:
@@ -43,21 +66,13 @@ def solve_small(A: Array, b: Array, rtol: float) -> Result | None:
     flops = parts * (2 / 3 if square else 2) * height * width * min(height, width)
     if not 0 < flops <= (_MOST_LU_FLOPS if square else _MOST_QR_FLOPS):
         return None
-    gesv, gecon, gels, pocon, lange, nrm2, gemv = _ROUTINES[A.dtype]
-    A = np.asfortranarray(A)
+    call, A = _ROUTINES[A.dtype], np.asfortranarray(A)
+    nrm2, gemv = call.nrm2, call.gemv
     size, reference = nrm2(A.ravel("F")), nrm2(b)
     if not (1 / _ORDINARY < size < _ORDINARY and 1 / _ORDINARY < reference < _ORDINARY):
         return None
     with threads_for(flops):
-        if square:
-            factors, _, x, failed = gesv(A, b)
-            inverse_condition = 0.0 if failed else gecon(factors, lange("1", A))[0]
-        else:
-            padded = b if height > width else np.concatenate([b, np.zeros(width - height)])
-            factors, x, failed = gels(A, padded)
-            x, triangle = x[:width].copy(), factors[:width, :height]
-            half = "U" if height > width else "L"
-            inverse_condition = 0.0 if failed else math.sqrt(pocon(triangle, size**2, half)[0])
+        x, inverse_condition, plan = (_solve_square if square else _solve_oblong)(A, b, call, size)
         r = gemv(-1.0, A, x, 1.0, b)
         residual, weight = nrm2(r), size * nrm2(x)
         gradient = nrm2(gemv(1.0, A, r, trans=2)) if height > width else math.inf
@@ -67,7 +82,7 @@ def solve_small(A: Array, b: Array, rtol: float) -> Result | None:
         return None
     share = residual / weight * (DOUBLE_EPSILON / inverse_condition if height > width else 1)
     if not DOUBLE_EPSILON + share <= _SURE * inverse_condition:
-        if square or inverse_condition < _FULL_RANK:
+        if plan is _BY_LU or inverse_condition < _FULL_RANK:
             return None
         squares = (abs(A) ** 2).sum(axis=int(height > width))
         if floor_of_heavy_rows(squares, min(height, width)) is not None:
@@ -79,5 +94,5 @@ def solve_small(A: Array, b: Array, rtol: float) -> Result | None:
             return None
         status = Status.LEAST_SQUARES
     message = describe_success(status, 1, residual / reference)
-    work, plan = parts * 6.0 * A.size, _BY_LU if square else _BY_QR
+    work, flops = parts * 6.0 * A.size, flops / 2 if plan is _BY_CHOLESKY else flops
     return Result(x, True, status, message, 1, residual, work, flops, plan, None)

@@ -167,7 +167,8 @@ def _solve(way, A, b):
     if way == "no factor":
         with mock.patch.object(planner, "default_maxiter", _fewer_steps):
             return adasketch.solve(A, b, memory_limit=0)
-    with contextlib.nullcontext() if way == "Solver" else forced(way):
+    no_shortcut = mock.patch("adasketch._solver.TINY_FLOPS", -1)  # the way "solve" covers it
+    with no_shortcut, contextlib.nullcontext() if way == "Solver" else forced(way):
         return adasketch.Solver(A).solve(b)
 
 

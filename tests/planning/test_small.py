@@ -1,0 +1,51 @@
+"""The shortcut for small dense systems, which goes round the planner."""
+
+import numpy as np
+import pytest
+from support import relative_error
+
+import adasketch
+
+
+def hermitian(values, dtype):
+    rng, size = np.random.default_rng(0), len(values)
+    entries = rng.standard_normal((size, 2 * size)).view(dtype)[:, :size]
+    basis = np.linalg.qr(entries)[0]
+    A = basis * values @ basis.conj().T
+    return (A + A.conj().T) / 2, rng.standard_normal(size).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("least", "name"), [(1e-3, "Cholesky"), (1e-8, "Cholesky"), (-1, "LU")])
+def test_a_hermitian_matrix_gets_cholesky_if_it_is_definite(least, name, dtype):
+    A, x = hermitian(np.linspace(least, 2, 150), dtype)
+    result = adasketch.solve(A, A @ x)
+    assert result.converged and str(result.plan) == f"one block, by dense {name} of A (auto)"
+    assert relative_error(result.x, x) < 1e-15 / min(abs(least), 1e-3)
+
+
+def test_one_unsymmetric_entry_is_seen():
+    A, x = hermitian(np.linspace(1, 2, 40), float)
+    A[3, 7] += 1e-10
+    assert relative_error(adasketch.solve(A, A @ x).x, x) < 1e-14
+
+
+def test_a_singular_hermitian_matrix_gets_the_least_norm():
+    A, b = hermitian(np.r_[0.0, np.linspace(1, 2, 19)], float)
+    for result in adasketch.solve(A, b), adasketch.Solver(A).solve(b):
+        assert relative_error(result.x, np.linalg.pinv(A, 1e-12) @ b) < 1e-12
+
+
+def test_a_tiny_solver_honours_its_options():
+    A, b, x = adasketch.gallery.gaussian(4, 9, rng=0)
+    start, solver = np.arange(9.0), adasketch.Solver(A)
+    assert relative_error(solver.solve(b).x, x) < 1e-14
+    nearest = start + np.linalg.pinv(A) @ (b - A @ start)
+    assert relative_error(solver.solve(b, x0=start).x, nearest) < 1e-14
+    damped = np.linalg.solve(A.T @ A + np.eye(9), A.T @ b)
+    assert relative_error(adasketch.Solver(A, damp=1.0).solve(b).x, damped) < 1e-14
+    assert solver.solve(b, record=1).history is not None
+    with pytest.raises(ValueError, match="workers"):
+        solver.solve(b, workers=0)
+    with pytest.raises(ValueError, match="NaN"):
+        solver.solve(b * np.nan)
