@@ -87,7 +87,7 @@ class Watcher:
         self._errors: Any = np.geterr()  # the callback runs under the caller's own
         self._rows: list[tuple[float, ...]] = []
         self._next_call = self._next_row = self._next_sweep = self.pause = NEVER
-        self.enough: float | None = None  # a sweep that ends with ‖r‖ below this is the last
+        self.is_last_sweep: Callable[[int, float], bool] | None = None  # by its number and ‖r‖
         self.earlier_steps, self._earlier_flops, self._flops = 0, 0.0, 0.0
 
     def enter(self, plan: Prepared, start: Sighting) -> None:
@@ -103,7 +103,7 @@ class Watcher:
             self._next_call = (now // every + 1) * every
         if self._record:
             self._next_row = (now // self._record + 1) * self._record
-        if self.enough is not None:
+        if self.is_last_sweep is not None:
             self._next_sweep = (now // max(plan.count, 1) + 1) * max(plan.count, 1)
         self.pause = min(self._next_call, self._next_row, self._next_sweep) - self.earlier_steps
 
@@ -121,7 +121,8 @@ class Watcher:
             with np.errstate(**self._errors):
                 if asks_to_stop(self._callback(snapshot)):
                     return True
-        if now >= self._next_sweep and seen.residual * seen.b_unit <= (self.enough or 0):
+        is_due, sweeps = now >= self._next_sweep, now // max(plan.count, 1)
+        if is_due and self.is_last_sweep(sweeps, seen.residual * seen.b_unit):  # type: ignore[misc]
             return True
         self._schedule(plan, now)
         return False

@@ -132,6 +132,21 @@ def test_a_noise_that_is_too_small_is_named():
         assert not adasketch.solve(matrix, b, noise=0.1, method="kaczmarz").converged
 
 
+def test_sirt_soon_gives_up_on_a_noise_that_it_cannot_reach():
+    options = {"noise": 0.5 * NOISE, "bounds": (0, np.inf)}
+    with pytest.warns(ConvergenceWarning, match="check that noise"):
+        result = adasketch.solve(A, NOISY, **options)
+    assert (result.status, result.iterations) == (Status.STALLED, 512 * len(NOISY))
+    assert adasketch.solve(A, NOISY, sweeps=600, **options).iterations == 600 * len(NOISY)
+
+
+def test_sirt_goes_on_towards_a_noise_that_it_is_slow_to_reach():
+    matrix, b, truth = adasketch.gallery.tomography(24, noise=1e-4, rng=0)
+    noise = np.linalg.norm(b - matrix @ truth)
+    result = adasketch.solve(matrix, b, noise=noise, bounds=(0, np.inf))
+    assert result.status is Status.SOLVED and result.iterations > 1024 * len(b)
+
+
 def test_each_column_of_a_batch_stops_by_itself():
     B, noise = np.column_stack([NOISY, 3 * NOISY, 0 * NOISY]), [NOISE, 9 * NOISE, 0]
     result = adasketch.solve(A, B, noise=noise, workers=2)
