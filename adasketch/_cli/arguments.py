@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from .._version import __version__
 
 PAPER_RULES = ("uniform", "norm", "proportional", "capped", "max_distance")
+_DEMO_RULES = ("uniform", "max_distance")  # each rule adds seconds of compiling to a first run
 READER_OPTIONS = ("variable", "delimiter", "decimal", "header", "index", "skip_lines")
 MARK_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space", ".": "point"}
 
@@ -26,6 +27,7 @@ files:
 exit status:
   0 converged (or made its --sweeps), 1 not converged, 2 bad input
 """
+_DEMO = "The options apply to the first system, a random one. The second is fixed.\n"
 _EXAMPLES = {
     "solve": [
         "solve A.mtx b.csv -o x.npy",
@@ -34,7 +36,7 @@ _EXAMPLES = {
         "solve A.csv b.csv --method kaczmarz --rule max_distance --rtol 1e-6",
     ],
     "compare": ["compare A.mtx --plot rules.png", "compare A.mtx b.npy --rules cyclic,capped:0.9"],
-    "demo": ["demo", "demo --rows 2000 --columns 200"],
+    "demo": ["demo", "demo --rows 2000 --columns 200 --rules uniform,proportional,capped"],
     "warmup": ["warmup", "warmup --all"],
 }
 
@@ -61,7 +63,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for name, summary, add_flags, details in (
         ("solve", "solve Ax = b, or its least-squares problem", _add_solve, _FILES),
         ("compare", "compare the rules and SciPy's LSQR on a system", _add_compare, _FILES),
-        ("demo", "compare the rules and SciPy's LSQR on a generated system", _add_demo, ""),
+        ("demo", "race adaptive sampling against SciPy on two generated systems", _add_demo, _DEMO),
         ("warmup", "compile the solver now, so that first solves are quick", _add_warmup, ""),
     ):
         epilog = f"{_examples(_EXAMPLES[name])}\n{details}"
@@ -142,14 +144,14 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s A [b] [--plot FILE] [options]"
-    _add_comparison(parser)
+    _add_comparison(parser, PAPER_RULES)
     _add_files(parser)
 
 
 def _add_demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rows", type=_count, default=1000, metavar="M", help="default: 1000")
     parser.add_argument("--columns", type=_count, default=100, metavar="N", help="default: 100")
-    _add_comparison(parser)
+    _add_comparison(parser, _DEMO_RULES)
     parser.set_defaults(method="kaczmarz")
 
 
@@ -167,7 +169,7 @@ _RULES = (
 )
 
 
-def _add_comparison(parser: argparse.ArgumentParser) -> None:
+def _add_comparison(parser: argparse.ArgumentParser, rules: Sequence[str]) -> None:
     parser.add_argument("--plot", metavar="FILE", help="draw the residuals to a .png, .pdf or .svg")
     parser.add_argument(
         "--time-limit",
@@ -179,8 +181,8 @@ def _add_comparison(parser: argparse.ArgumentParser) -> None:
     _add_solver_group(parser).add_argument(
         "--rules",
         type=lambda text: text.replace(",", " ").split(),
-        default=PAPER_RULES,
-        help=f"with commas between: {_RULES} (default: {','.join(PAPER_RULES)})",
+        default=rules,
+        help=f"with commas between: {_RULES} (default: {','.join(rules)})",
     )
 
 

@@ -20,7 +20,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adasketch
-from adasketch._cli import comparison, main, outputs, solve, solving, warmup
+from adasketch._cli import comparison, demo, main, outputs, solve, solving, warmup
 from adasketch._cli.arguments import PAPER_RULES
 from adasketch.io import _numpy, read_matrix, read_vector
 
@@ -336,8 +336,9 @@ def test_ctrl_c(run, monkeypatch):
     assert run("solve A.csv b.csv") == (130, "", "adasketch: interrupted\n")
 
 
-def table_rows(out):
-    rows = (line.rsplit(maxsplit=5) for line in out.split("\n\n")[1].splitlines()[1:])
+def table_rows(out, part=1):
+    """Steps, flops, set-up, solving, total, residual and status, by label."""
+    rows = (line.rsplit(maxsplit=7) for line in out.split("\n\n")[part].splitlines()[1:])
     return {label: cells for label, *cells in rows}
 
 
@@ -349,7 +350,7 @@ def test_compare(run):
     assert list(rows) == ["default", "cyclic", "SciPy LSQR"]
     assert int(rows["cyclic"][0]) == cyclic.iterations
     assert rows["SciPy LSQR"][:2] == ["2", "4.80e+01"]
-    assert all(float(row[3]) <= 1e-8 and row[4] == "SOLVED" for row in rows.values())
+    assert all(float(row[5]) <= 1e-8 and row[6] == "SOLVED" for row in rows.values())
     assert Path("rules.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -367,8 +368,8 @@ def test_a_console_that_lacks_a_character(run, monkeypatch):
 def test_compare_on_an_inconsistent_system(run):
     Path("b.csv").write_text("1\n1\n9\n")
     rows = table_rows(run(f"compare A.csv b.csv {CYCLIC.replace('rule', 'rules')}").out)
-    assert rows["default"][4] == rows["SciPy LSQR"][4] == "LEAST_SQUARES"
-    assert rows["cyclic"][4] in ("STALLED", "MAXITER")
+    assert rows["default"][6] == rows["SciPy LSQR"][6] == "LEAST_SQUARES"
+    assert rows["cyclic"][6] in ("STALLED", "MAXITER")
 
 
 def test_compare_with_no_success_exits_with_1(run):
@@ -378,15 +379,42 @@ def test_compare_with_no_success_exits_with_1(run):
 def test_compare_stops_a_slow_rule(run):
     np.save("slow.npy", np.random.default_rng(0).normal(size=(60, 60)) * np.logspace(0, -3, 60))
     rows = table_rows(run("compare slow.npy --method kaczmarz --rules cyclic --time-limit 0").out)
-    assert [row[4] for row in rows.values()] == ["SOLVED", "STOPPED", "STOPPED"]
+    assert [row[6] for row in rows.values()] == ["SOLVED", "STOPPED", "STOPPED"]
 
 
-def test_demo(run):
-    done = run("demo --rows 60 --columns 10")
-    rows = table_rows(done.out)
-    assert done.status == 0
-    assert list(rows) == ["default", *PAPER_RULES, "SciPy LSQR"]
-    assert {row[4] for row in rows.values()} == {"SOLVED"}
+def test_the_plot_has_lsqr_a_time_panel_and_a_fixed_colour_for_each_rule(run, monkeypatch):
+    figures = []
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda f, *_, **__: figures.append(f))
+    rows = table_rows(run("compare A.csv b.csv --rules max_distance,uniform --plot a.svg").out)
+    steps, _, seconds = figures[0].axes
+    colours = {line.get_label(): line.get_color() for line in seconds.lines}
+    assert list(colours) == list(rows) and len(set(colours.values())) == 4
+    assert (colours["uniform"], colours["max_distance"]) == ("C0", "C3")
+    assert steps.lines[-1].get_xdata().tolist() == [0, 1, 2]
+    assert steps.lines[-1].get_ydata()[[0, -1]] == pytest.approx([1, 0])
+    setup, _, total = map(float, rows["max_distance"][2:5])
+    assert seconds.lines[1].get_xdata()[[0, -1]] == pytest.approx([setup, total], abs=1e-5)
+
+
+def test_the_plot_of_a_zero_b(run):
+    Path("b.csv").write_text("0.0\n0.0\n0.0\n")
+    assert run("compare A.csv b.csv --rules uniform --plot a.png").status == 0
+    assert Path("a.png").stat().st_size
+
+
+@pytest.mark.parametrize("rules", [(), PAPER_RULES])
+def test_demo(run, monkeypatch, rules):
+    monkeypatch.setattr(demo, "_SIDE", 120)
+    done = run("demo --rows 60 --columns 10" + f" --rules {','.join(rules)}" * bool(rules))
+    rows, local = table_rows(done.out), table_rows(done.out, 4)
+    assert done.status == 0 and done.out.isascii()
+    assert list(rows) == ["default", *(rules or ["uniform", "max_distance"]), "SciPy LSQR"]
+    assert list(local) == ["max_distance", "SciPy CG"]
+    for row in *rows.values(), *local.values():
+        assert row[6] == "SOLVED" and float(row[5]) <= 1e-8
+    setup, solving, total = map(float, rows["max_distance"][2:5])
+    assert setup > 0 and setup + solving == pytest.approx(total, abs=2e-5)
+    assert float(local["max_distance"][1]) < float(local["SciPy CG"][1])
 
 
 @pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing compiles")
@@ -397,7 +425,7 @@ def test_compiling_is_never_timed():
         numba.core.event.install_timer("numba:compile", lambda seconds: compiling.append(seconds)),
     ):
         compiling = []
-        outcome, seconds = comparison._timed(lambda: first() + second(), compilations)
+        outcome, seconds = comparison.timed(lambda: first() + second(), compilations)
     assert outcome == 3 and seconds < compiling[0]
 
 
