@@ -17,7 +17,8 @@ from scipy.sparse.linalg import lsqr
 import adasketch
 
 Reconstruct = Callable[[int], np.ndarray]
-ART = {"method": "kaczmarz", "rule": "shuffled", "bounds": (0, np.inf)}
+ART = {"method": "kaczmarz", "rule": "shuffled", "relaxation": 0.25, "bounds": (0, np.inf)}
+ROBUST = {"rule": adasketch.Quantile(0.95)}
 
 
 class Trace(NamedTuple):
@@ -27,27 +28,33 @@ class Trace(NamedTuple):
 
 
 def by_sweeps(A: Any, b: np.ndarray, **options: Any) -> Reconstruct:
-    return lambda sweeps: adasketch.solve(A, b, sweeps=sweeps, rng=0, **options).x
+    solver = adasketch.Solver(A, **options)
+    return lambda sweeps: solver.solve(b, sweeps=sweeps, rng=0).x
 
 
 def by_lsqr(A: Any, b: np.ndarray) -> Reconstruct:
     return lambda steps: lsqr(A, b, atol=0, btol=0, iter_lim=steps)[0]
 
 
-def trace(reconstruct: Reconstruct, truth: np.ndarray) -> Trace:
-    """Time whole solves of growing length, set-up included."""
-    lengths = (1, 2, 3, 4, 6, 8, 16, 32, 64, 128)
+def cpu_seconds(call: Callable[[], object]) -> float:
+    return min(timeit.repeat(call, timer=time.process_time, repeat=2, number=1))
+
+
+def trace(prepare: Callable[[], Reconstruct], truth: np.ndarray) -> Trace:
+    """Time solves of growing length. The set-up is timed once, and added to each."""
+    lengths, reconstruct = (1, 2, 3, 4, 6, 8, 16, 32, 64, 128), prepare()
     images = [reconstruct(length) for length in lengths]  # this also compiles
-    timers = [timeit.Timer(partial(reconstruct, k), timer=time.process_time) for k in lengths]
-    seconds = [min(timer.repeat(repeat=2, number=1)) for timer in timers]
+    solves = [cpu_seconds(partial(reconstruct, length)) for length in lengths]
+    # A solve is part of every longer one, so a time above theirs is noise.
+    seconds = cpu_seconds(prepare) + np.minimum.accumulate(solves[::-1])[::-1]
     errors = [float(np.linalg.norm(image - truth) / np.linalg.norm(truth)) for image in images]
-    return Trace(seconds, errors, images[np.argmin(errors)])
+    return Trace(list(seconds), errors, images[np.argmin(errors)])
 
 
 def stop_at_the_noise(A: Any, b: np.ndarray, truth: np.ndarray) -> None:
     """Without the truth one cannot pick the best image. The size of the noise says when to stop."""
     noise = np.linalg.norm(b - A @ truth)
-    for name, bounds in ("CGLS", None), ("SIRT, x ≥ 0", (0, np.inf)):
+    for name, bounds in ("CGLS", None), ("Non-negative SIRT", (0, np.inf)):
         result = adasketch.solve(A, b, noise=noise, bounds=bounds)
         error = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
         print(f"{name}: error {error:.1%}. {result.message}")
@@ -60,12 +67,12 @@ def experiments(size: int) -> tuple[np.ndarray, dict[str, dict[str, Trace]]]:
     dead[np.random.default_rng(0).choice(len(dead), len(dead) // 50, replace=False)] = 0
     return truth, {
         "2% noise": {
-            "LSQR": trace(by_lsqr(A, noisy), truth),
-            "Kaczmarz, x ≥ 0": trace(by_sweeps(A, noisy, relaxation=0.25, **ART), truth),
+            "SciPy LSQR": trace(partial(by_lsqr, A, noisy), truth),
+            "Non-negative Kaczmarz": trace(partial(by_sweeps, A, noisy, **ART), truth),
         },
         "2% of the readings dead": {
-            "LSQR": trace(by_lsqr(A, dead), truth),
-            "Quantile(0.95)": trace(by_sweeps(A, dead, rule=adasketch.Quantile(0.95)), truth),
+            "SciPy LSQR": trace(partial(by_lsqr, A, dead), truth),
+            "Quantile Kaczmarz": trace(partial(by_sweeps, A, dead, **ROBUST), truth),
         },
     }
 
@@ -77,12 +84,12 @@ def main(arguments: list[str] | None = None) -> dict[str, dict[str, Trace]]:
     options = parser.parse_args(arguments)
     truth, cases = experiments(options.size)
 
-    figure = Figure(figsize=(11, 5.4), layout="constrained")
+    figure = Figure(figsize=(11, 5.8), layout="constrained")
     grid = figure.subplots(2, 4, width_ratios=[1, 1, 1, 1.4])
     for (*panels, chart), (case, traces) in zip(grid, cases.items(), strict=True):
         images = {"Truth": truth}
         for name, (seconds, errors, best) in traces.items():
-            images[f"{name}: error {min(errors):.1%}"] = best
+            images[f"{name}\nerror {min(errors):.1%}"] = best
             chart.loglog(seconds, errors, ".-", label=name)
             print(f"{case}, {name}: error {min(errors):.1%} in {seconds[np.argmin(errors)]:.3f} s")
         for panel, (title, image) in zip(panels, images.items(), strict=True):
@@ -90,9 +97,9 @@ def main(arguments: list[str] | None = None) -> dict[str, dict[str, Trace]]:
             panel.set(xticks=[], yticks=[])
             panel.set_title(title, fontsize="medium")
         panels[0].set_ylabel(case)
-        chart.set(xlabel="CPU seconds", ylabel="relative error")
+        chart.set(xlabel="processor seconds, with set-up", ylabel="relative error")
         chart.legend()
-    figure.savefig(options.output, dpi=90)
+    figure.savefig(options.output, dpi=150)
     print(f"Wrote {options.output}, with the best image of each method.")
     return cases
 

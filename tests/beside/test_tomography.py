@@ -14,4 +14,6 @@ def test_example_beats_lsqr_on_both_kinds_of_data(tmp_path):
     assert bounded.best.min() >= 0 > noisy_lsqr.best.min()
     assert min(bounded.errors) < min(noisy_lsqr.errors) < 0.15
     assert quantile.errors[-1] < min(dead_lsqr.errors) / 4
+    for trace in noisy_lsqr, bounded, dead_lsqr, quantile:
+        assert trace.seconds == sorted(trace.seconds)
     assert image.imread(picture).std() > 0.1
