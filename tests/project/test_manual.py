@@ -1,31 +1,91 @@
 """Every code sample and example runs, and every link leads somewhere."""
 
 import doctest
+import inspect
 import re
 import runpy
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, run_python
 
 import adasketch
 from adasketch import _operators, _solver, sklearn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OPTIONAL = "matplotlib", "tqdm", "sklearn", "openpyxl", "mpi4py", "pandas", "pylops", "PIL"
+SAMPLE = r"((?:[^\n]+\n)+)\n```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+
+
+def samples(page):
+    """The paragraph above each, its code, and the output that the page shows, if any."""
+    text = page.read_text(encoding="utf-8")
+    found = re.findall(SAMPLE, text, re.DOTALL)
+    assert len(found) == text.count("```python")
+    return found
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
-    text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "__main__"}
-    for sample in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        if "mpi4py" in sample:
+    for _, code, shown in samples(page):
+        if "mpi4py" in code:
             pytest.importorskip("mpi4py")
-        exec(compile(sample, page.name, "exec"), names)
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        assert printed == shown or not shown
+
+
+def test_samples_that_name_no_extra_run_after_a_plain_install(tmp_path):
+    plain = [
+        "\n".join(code for text, code, _ in samples(page) if not re.search(r"`\w+`\sextra", text))
+        for page in PAGES
+    ]
+    (tmp_path / "samples").write_text("\f".join(plain), encoding="utf-8")
+    code = f"""
+        import pathlib, sys
+        sys.modules.update(dict.fromkeys({OPTIONAL}))
+        for count, page in enumerate(pathlib.Path("samples").read_text("utf-8").split("\\f"), 1):
+            exec(page, {{"__name__": "__main__"}})
+        print(count)
+    """
+    assert run_python(code, tmp_path, PYTHONPATH=str(ROOT)).split()[-1] == str(len(PAGES))
+
+
+@pytest.mark.parametrize("name", ["", *adasketch._SUBMODULES])
+def test_every_public_name_has_a_docstring_that_names_its_parameters(name):
+    if name == "mpi":
+        pytest.importorskip("mpi4py")
+    module = getattr(adasketch, name) if name else adasketch
+    public = [getattr(module, each) for each in module.__all__ if each != "__version__"]
+    for owner in filter(inspect.isclass, public.copy()):
+        own = (value for key, value in vars(owner).items() if not key.startswith("_"))
+        public += filter(inspect.isfunction, own)
+    for each in public:
+        # A dataclass without a docstring is given its signature as one.
+        assert each.__doc__ and not each.__doc__.startswith(f"{each.__name__}("), each
+        if not (inspect.isclass(each) and issubclass(each, Warning | adasketch.Status)):
+            parameters = inspect.signature(getattr(each, "py_func", each)).parameters
+            assert set(parameters) - {"self"} <= set(re.findall(r"\w+", each.__doc__)), each
+
+
+@pytest.mark.parametrize("call", [adasketch.solve, adasketch.Solver, adasketch.Solver.solve])
+def test_each_option_has_an_entry_of_its_own(call):
+    section = re.search(r"Parameters\n-+\n(.*?)\n\n", inspect.getdoc(call), re.DOTALL)[1]
+    described = re.findall(r"^(\w+) : .+\n +\S", section, re.MULTILINE)
+    assert described == [name for name in inspect.signature(call).parameters if name != "self"]
 
 
 @pytest.mark.parametrize(
