@@ -17,7 +17,8 @@ from .conftest import Race, report, seconds
 
 _FOLDER = os.environ.get("ADASKETCH_MATRICES")
 _FILES = sorted(Path(_FOLDER).glob("*.m[at][tx]")) if _FOLDER else []
-_GAINS: list[tuple[float, float]] = []
+_GAINS: dict[str, tuple[float, float]] = {}
+_UNCONVERGED: set[str] = set()
 
 
 def compare(race: Race, row: str, what: str, A: Any, b: Any, target: str, **more: Any) -> Any:
@@ -28,7 +29,9 @@ def compare(race: Race, row: str, what: str, A: Any, b: Any, target: str, **more
     if not scipy.sparse.issparse(A):
         others["cholesky"] = lambda: peers.normal_equations(A, b)
     scipy_solvers = peers.scipy_solvers(A, b)
-    mark = "" if peers.is_solved(A, b, scipy_solvers["lsqr"]()) else " (SciPy unconverged)"
+    if not peers.is_solved(A, b, scipy_solvers["lsqr"]()):
+        _UNCONVERGED.add(what)
+    mark = " (SciPy unconverged)" * (what in _UNCONVERGED)
     others["cgls"]()
     times = race(ours=lambda: adasketch.solve(A, b, rtol=peers.RTOL), **scipy_solvers, **others)
     gains = ", ".join(f"{name} {times[name] / times['ours']:.2g}" for name in others)
@@ -43,15 +46,16 @@ def test_D1(race: Race, path: Path) -> None:
     A = adasketch.io.read_matrix(path)
     if A.dtype.kind == "c":
         pytest.skip("the row is for real matrices")
-    _GAINS.append(
-        compare(race, "D1", path.stem, *workloads.with_b(workloads.compressed(A)), ">= 1.5")
-    )
+    problem = workloads.with_b(workloads.compressed(A))
+    _GAINS[path.stem] = compare(race, "D1", path.stem, *problem, ">= 1.5")
 
 
 def test_D1_means(matrices: Path) -> None:
-    over_scipy, over_cgls = map(statistics.geometric_mean, zip(*_GAINS, strict=True))
-    report("D1", f"SciPy / ours, geometric mean of {len(_GAINS)}", over_scipy, ">= 10")
-    report("D1", f"compiled CGLS / ours, geometric mean of {len(_GAINS)}", over_cgls, ">= 1.3")
+    """A rival that did not converge has no time to compare."""
+    gains = [pair for name, pair in _GAINS.items() if name not in _UNCONVERGED]
+    over_scipy, over_cgls = map(statistics.geometric_mean, zip(*gains, strict=True))
+    report("D1", f"SciPy / ours, geometric mean of {len(gains)}", over_scipy, ">= 10")
+    report("D1", f"compiled CGLS / ours, geometric mean of {len(gains)}", over_cgls, ">= 1.3")
 
 
 def test_D1_deficient(race: Race, matrices: Path) -> None:
