@@ -55,7 +55,7 @@ def test_a_history_is_counted():
 @pytest.mark.parametrize(
     ("plan", "words"),
     [
-        (Plan("auto", "auto", True, "CGLS"), "CGLS"),
+        (Plan("auto", "auto", True, "CGLS"), "CGLS (auto)"),
         (Plan("kaczmarz", "norm", False, "direct residuals"), "kaczmarz, norm (direct residuals)"),
         (Plan("kaczmarz", "cyclic", True, "products"), "kaczmarz, cyclic, accelerated (products)"),
         (
