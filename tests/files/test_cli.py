@@ -160,7 +160,7 @@ def test_two_columns_of_integers_or_one_with_decimal_commas(run):
         ("solve - b.csv", b"2,1\n1,3\n1,-1\n"),
         ("solve A.csv -", b"0\n-1\n-5.5\n2.5\n"),
         ("solve - -o x.npy --json", b"-1 1:2 2:1\n-5.5 1:1 2:3\n2.5 1:1 2:-1\n"),
-        ("solve - --target y", gzip.compress(b"u,v,y\n2,1,-1\n1,3,-5.5\n")),
+        ("solve - --target y", gzip.compress(b"u,v,y\n2,1,-1\n1,3,-5.5\n", mtime=0)),
     ],
 )
 def test_standard_input(run, monkeypatch, line, piped):
