@@ -58,3 +58,6 @@ def _solves(dtype: str, sparse: bool) -> Iterator[tuple[str, Any, dict[str, Any]
     for method, rule, kind in product(_METHODS, PAPER_RULES, ("tall", "wide")):
         options = {"method": method, "rule": rule}
         yield f"{method}, {rule}, {kind}", store(matrices[kind].astype(dtype)), options
+    recorded = {"rule": "uniform", "record": 100, "x_true": np.ones(tall.shape[1], dtype)}
+    for method in _METHODS:
+        yield f"{method}, a history", store(tall.astype(dtype)), {"method": method, **recorded}
