@@ -76,12 +76,8 @@ def compare(A: Any, b: np.ndarray, title: str, args: argparse.Namespace) -> int:
         rows = {"default": row_of(result, None, seconds, default if plotted else None)}
         show("default", rows["default"])
         for label, plan in named.items():
-            solver, setup = timed(partial(Solver, A, **plan), compilations)
-            solve = partial(solver.solve, b, **options)
-            outcome = timed(partial(_solve_within, args.time_limit, solve, A.shape), compilations)
-            rows[label] = row_of(outcome[0], setup, outcome[1], solve if plotted else None)
+            rows[label] = _named_row(partial(Solver, A, **plan), b, options, args, compilations)
             show(label, rows[label])
-            del solver, solve  # its Gram matrix may be large
         rival = _lsqr_row(A, b, args, result, compilations)
         show(_LSQR, rival)
     _print_notes(rows)
@@ -121,6 +117,21 @@ def _print_notes(rows: Mapping[str, Row]) -> None:
         print("STOPPED is at the time limit, which --time-limit sets.")
     for label, row in rows.items():
         print(f"{label}: {row.plan}")
+
+
+def _named_row(
+    prepare: Callable[[], Solver],
+    b: np.ndarray,
+    options: Mapping[str, Any],
+    args: argparse.Namespace,
+    compilations: Compilations,
+) -> Row:
+    """The Solver, whose Gram matrix may be large, is freed before the next rule's is built."""
+    solver, setup = timed(prepare, compilations)
+    solve = partial(solver.solve, b, **options)
+    within_limit = partial(_solve_within, args.time_limit, solve, solver.shape)
+    result, seconds = timed(within_limit, compilations)
+    return row_of(result, setup, seconds, None if args.plot is None else solve)
 
 
 def _solve_within(seconds: float, solve: Callable[..., Result], shape: tuple[int, int]) -> Result:

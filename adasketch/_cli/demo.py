@@ -23,6 +23,13 @@ def run(args: argparse.Namespace) -> int:
     return status
 
 
+def _counted_cg(A: scipy.sparse.csr_array, b: np.ndarray) -> tuple[np.ndarray, int, int]:
+    """SciPy's x and its flag of failure, and the steps that it made."""
+    steps: list[None] = []
+    x, failed = cg(A, b, rtol=_RTOL, callback=lambda _: steps.append(None))
+    return x, failed, len(steps)
+
+
 def _local_source() -> None:
     """Here adaptive sampling wins even with its set-up, since most equations need no step."""
     line = scipy.sparse.diags_array([-1, 2 + _LEAK / 2, -1], offsets=[-1, 0, 1], shape=(_SIDE,) * 2)
@@ -34,15 +41,13 @@ def _local_source() -> None:
         prepare = partial(Solver, A, method="gauss_seidel", rule="max_distance")
         solver, setup = timed(prepare, compilations)
         result, seconds = timed(partial(solver.solve, b, rtol=_RTOL), compilations)
-        (x, failed), rival = timed(partial(cg, A, b, rtol=_RTOL), compilations)
-    steps: list[None] = []
-    cg(A, b, rtol=_RTOL, callback=lambda _: steps.append(None))
-    flops = len(steps) * (2.0 * A.nnz + 10 * len(b))  # a product, and five vector operations
+        (x, failed, steps), rival = timed(partial(_counted_cg, A, b), compilations)
+    flops = steps * (2.0 * A.nnz + 10 * len(b))  # a product, and five vector operations
     residual, status = float(np.linalg.norm(b - A @ x)), Status.MAXITER if failed else Status.SOLVED
 
     show = start_table(["max_distance"], 1.0)
     show("max_distance", row_of(result, setup, seconds))
-    show("SciPy CG", Row(len(steps), flops, 0.0, rival, residual, status))
+    show("SciPy CG", Row(steps, flops, 0.0, rival, residual, status))
     print(
         "\nMax-distance Gauss-Seidel always steps on the equation that is most wrong, so it stays\n"
         f"near the source: it touched {np.count_nonzero(result.x) / len(b):.1%} of the unknowns. "
