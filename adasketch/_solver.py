@@ -176,10 +176,10 @@ class Solver:
         """
         watching = callback, callback_every, record, x_true, progress
         stopping = Stopping(rtol, atol, maxiter, sweeps, noise)
-        A = self._arguments[0]
-        may_be_tiny = self._is_tiny and type(b) is np.ndarray
-        if may_be_tiny and (result := _shortcut(A, b, x0, stopping, rng, watching, workers)):  # type: ignore[arg-type]
-            return result
+        if self._is_tiny and type(b) is np.ndarray:
+            A: MatrixLike = self._arguments[0]
+            if result := _shortcut(A, b, x0, stopping, rng, watching, workers):
+                return result
         return _warn(*self._solve(b, x0, stopping, rng, watching, workers))
 
     def _solve(

@@ -122,9 +122,13 @@ def describe_noise_column(operand: Operand, squares: Array, x: Array) -> str:
     """A warning if x is dominated by columns below rounding level beside the largest; or ""."""
     size = min(max(*operand.shape, _NOISE_SIZES[0]), _NOISE_SIZES[1])
     level = 4 * operand.epsilon + size * DOUBLE_EPSILON
-    if not len(squares) or squares[squares.argmin()] > level**2 * squares[squares.argmax()]:
+    if not len(squares):
         return ""
-    faint = ((squares > 0) & (squares <= level**2 * squares[squares.argmax()])).nonzero()[0]
+    largest = squares[squares.argmax()]  # quicker than max() on a short array
+    floor = level**2 * largest
+    if squares[squares.argmin()] > floor:
+        return ""
+    faint = ((squares > 0) & (squares <= floor)).nonzero()[0]
     if not len(faint):
         return ""
     sizes = abs(x.reshape(len(x), -1)).astype(np.float64)
@@ -136,7 +140,7 @@ def describe_noise_column(operand: Operand, squares: Array, x: Array) -> str:
         return ""
     column = faint[shares.max(axis=1).argmax()]
     return (
-        f"column {column} of A is {math.sqrt(squares[column] / squares.max()):.1g} of the largest, "
+        f"column {column} of A is {math.sqrt(squares[column] / largest):.1g} of the largest, "
         "which is below rounding level, and its coefficient dominates x. If the column is "
         "rounding noise, drop it or pass damp; if it is in tiny units, rescale it."
     )

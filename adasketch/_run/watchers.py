@@ -121,9 +121,10 @@ class Watcher:
             with np.errstate(**self._errors):
                 if asks_to_stop(self._callback(snapshot)):
                     return True
-        is_due, sweeps = now >= self._next_sweep, now // max(plan.count, 1)
-        if is_due and self.is_last_sweep(sweeps, seen.residual * seen.b_unit):  # type: ignore[misc]
-            return True
+        if self.is_last_sweep is not None and now >= self._next_sweep:
+            sweeps = now // max(plan.count, 1)
+            if self.is_last_sweep(sweeps, seen.residual * seen.b_unit):
+                return True
         self._schedule(plan, now)
         return False
 
