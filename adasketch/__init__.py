@@ -5,6 +5,7 @@
 array([1., 1.])
 """
 
+import os as _os
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
@@ -51,6 +52,10 @@ __all__ = [
     "solve",
     "solve_into",
 ]
+
+# In a clone, `kernels` is a link to the folder beside this one. Windows checks it out as text.
+if _os.path.isfile(_os.path.join(__path__[0], "kernels")):
+    __path__.append(_os.path.dirname(__path__[0]))
 
 # Names load on first use, so that the command line's help does not wait for Numba.
 _SUBMODULES = ("gallery", "io", "mpi", "plot", "sketches", "sklearn", "theory")

@@ -356,7 +356,7 @@ class Sampled(Rule):
     """The rule that draws a few rows or other sketches, and steps on the one that gains most.
 
     This is sampling Kaczmarz-Motzkin. It is greedy, but needs none of the set-up or memory of
-    "max_distance".
+    "max_distance": it forms a Gram matrix only where that is no larger than A, and saves work.
 
     Parameters
     ----------

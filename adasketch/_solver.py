@@ -1,6 +1,7 @@
 """`Solver` and `solve`: check, plan, drive, report."""
 
 import inspect
+import math
 import re
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._direct.threads import threads_for
 from ._input.checks import (
     Array,
     as_numbers,
@@ -17,6 +17,7 @@ from ._input.checks import (
     check_rng,
 )
 from ._input.labels import describe_misalignment
+from ._input.unstored import promises_definite
 from ._input.weights import check_row_weights
 from ._input.workers import allowing, count_workers
 from ._methods import GaussSeidel, Method
@@ -39,7 +40,6 @@ from ._rules import Rule
 from ._run.accuracy import FEW_DIGITS
 from ._run.messages import describe, describe_noise_column
 from ._run.prepared import Prepared, Request, default_rtol, flop_weight, has_failed
-from ._run.refinement import PANEL_WIDTH
 from ._run.small import TINY_FLOPS, solve_small
 from ._run.watchers import ProgressBar, Watcher
 from ._throughput.batch import Batch
@@ -108,10 +108,11 @@ class Solver:
 
     def __setstate__(self, arguments: tuple[Any, ...]) -> None:
         self._check((*arguments, None)[:9], _REUSE)  # format 1 has no weights
-        with np.errstate(all="ignore"), threads_for(self._work):
+        with np.errstate(all="ignore"):
             self._planner.operand.survey()
             self._planner.first(_REUSE)
-        is_tiny = type(arguments[0]) is np.ndarray and 2 * self._work <= TINY_FLOPS
+        factor_flops = 2 * math.prod(self.shape) * min(self.shape)
+        is_tiny = type(arguments[0]) is np.ndarray and factor_flops <= TINY_FLOPS
         self._is_tiny = is_tiny and _is_left_alone(self._arguments[1:], _PLAIN_SETUP)
 
     @np.errstate(all="ignore")
@@ -132,7 +133,6 @@ class Solver:
         self._arguments = (*arguments[:6], box, memory_limit, weights)
         self._roots, self._given_weights = None if weights is None else np.sqrt(weights), given
         self._planner = Planner(operand, options, solves)
-        self._work = operand.entries * min(operand.shape)  # about the flops of a dense factor
         self.shape = operand.shape
         self.dtype = operand.dtype
         if getattr(options.method, "_complex", False):
@@ -207,11 +207,8 @@ class Solver:
         request = request_for(self._planner, self.dtype, b, x0, stopping)
         rng, workers = check_seed(rng), count_workers(workers)
         watcher, bar = watcher_for(self._planner, b, request, *watching)
-        work = (
-            self._work if b.ndim == 1 else self._work + self._planner.operand.entries * PANEL_WIDTH
-        )
         try:
-            with np.errstate(all="ignore"), threads_for(work):
+            with np.errstate(all="ignore"):
                 b = b if self._roots is None else (self._roots * b.T).T
                 if b.ndim == 1:
                     with allowing(workers):
@@ -264,8 +261,12 @@ class Solver:
         return result, outcome.error > FEW_DIGITS, self._column_squares(plan, converged)
 
     def _column_squares(self, plan: Prepared, converged: bool) -> Array | None:
-        """None where no column can have a wild coefficient: damp tames them."""
+        """None where no column can have a wild coefficient: damp tames them.
+
+        Nor can any column be dropped from an A that is known to be positive definite.
+        """
         exposed = converged and self._planner.is_default and not plan.operand.damp
+        exposed = exposed and not promises_definite(self._arguments[0])
         return plan.column_squares if exposed else None
 
     def _solve_many(

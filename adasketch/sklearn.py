@@ -22,6 +22,7 @@ from ._solver import solve
 
 __all__ = ["KernelRidge"]
 
+_LOST_RIDGE = 1e-15  # of the number of points, which bounds the norm of the kernel matrix
 _NO_SAY = 1e25  # a point with a larger ridge has a coefficient far below the rounding of others
 
 
@@ -68,6 +69,15 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         gamma = 1 / X.shape[1] if self.gamma is None else check_number("gamma", self.gamma, 1e-300)
         return KernelMatrix(X, self.kernel, math.sqrt(0.5 / gamma), ridge=ridge)
 
+    def _solve(self, matrix: KernelMatrix, b: Array, weights: Array) -> Array:
+        """The weights are in the ridge. Where that is lost in rounding, and the matrix is singular
+        without it, they must weigh the residual instead."""
+        options: Any = {"rtol": self.rtol, "memory_limit": self.memory_limit}
+        options["workers"] = self.workers
+        if np.min(matrix._ridge) < _LOST_RIDGE * len(b) and np.ptp(weights) > 0:
+            options["weights"] = weights / weights.max()
+        return solve(matrix, b, **options).x
+
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the targets y, one column or several, at the points that are the rows of X.
 
@@ -83,11 +93,6 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
                 f"alpha has {len(alphas)} entries, but y has {targets.shape[1]} targets"
             )
         alphas = np.broadcast_to(alphas, targets.shape[1])
-        options: Any = {
-            "rtol": self.rtol,
-            "memory_limit": self.memory_limit,
-            "workers": self.workers,
-        }
         coefficients = np.zeros(targets.shape)
         for alpha in np.unique(alphas):
             used = weights > alpha / _NO_SAY
@@ -98,7 +103,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
                 np.ix_(used, alphas == alpha),
             )
             b = targets[part]
-            x = solve(matrix, b[:, 0] if b.shape[1] == 1 else b, **options).x
+            x = self._solve(matrix, b[:, 0] if b.shape[1] == 1 else b, weights[used])
             coefficients[part] = x.reshape(b.shape)
         self.X_fit_, self.dual_coef_ = points, coefficients.reshape(given.shape)
         return self

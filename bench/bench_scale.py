@@ -15,7 +15,7 @@ import pytest
 
 import adasketch
 
-from . import workloads
+from . import peers, workloads
 from .bench_steps import a_step, stepper, two_lengths
 from .conftest import Race, report, seconds
 
@@ -125,19 +125,22 @@ def test_U3(race: Race, tmp_path: Path) -> None:
         report("U3", what, times[path] / times["imports"], target, seconds(times[path]))
 
 
-def median_solve() -> None:
+def median_solve(ours: bool) -> None:
     """Run in a process of its own, beside another."""
     A, b = workloads.regression(1000, 100)
+    solve = adasketch.solve if ours else peers.gelsy
     times, end = [], time.perf_counter() + 3
     while (start := time.perf_counter()) < end:
-        adasketch.solve(A, b)
+        solve(A, b)
         times.append(time.perf_counter() - start)
     print(np.median(times))
 
 
 def test_U2() -> None:
-    def at_once(threads: int) -> float:
-        code = "from bench.bench_scale import median_solve; median_solve()"
+    """Solves on a busy machine wait for BLAS's threads, whose number is the user's to set."""
+
+    def at_once(threads: int, ours: bool = True) -> float:
+        code = f"from bench.bench_scale import median_solve; median_solve({ours})"
         settings = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(threads))
         with ThreadPoolExecutor(2) as pool:
             return max(map(float, pool.map(lambda _: python(code, **settings), range(2))))
@@ -145,3 +148,5 @@ def test_U2() -> None:
     many, one = at_once(os.cpu_count() or 1), at_once(1)
     what = "two processes at once, 1000 × 100: all BLAS threads / one"
     report("U2", what, many / one, "<= 2", seconds(many))
+    theirs = at_once(os.cpu_count() or 1, ours=False)
+    report("U2", "the same with all BLAS threads: gelsy / ours", theirs / many, ">= 1")

@@ -126,6 +126,20 @@ def convection_diffusion(side: int, dimensions: int = 2) -> tuple[Any, Any]:
     return with_b(_on_grid([-1.5, 2.5, -1.0], side, dimensions))
 
 
+def free_path(n: int) -> tuple[Any, Any]:
+    """The Laplacian of a path, which is singular, with a b outside its range."""
+    A = scipy.sparse.csgraph.laplacian(
+        scipy.sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n))
+    )
+    return compressed(A), np.random.default_rng(1).standard_normal(n)
+
+
+def bordered_grid(side: int) -> tuple[Any, Any]:
+    """A grid with free edges, and a last equation that fixes the sum of x."""
+    grid, ones = scipy.sparse.kronsum(*[free_path(side)[0]] * 2), np.ones((side * side, 1))
+    return with_b(compressed(scipy.sparse.block_array([[grid, ones], [ones.T, None]])))
+
+
 def helmholtz(side: int) -> tuple[Any, Any]:
     return with_b(_on_grid([-1.0, 1.9, -1.0], side, 2))
 

@@ -76,12 +76,14 @@ class Task(Protocol):
     from_zero: bool
     reference: float  # ‖b‖, or what stands for it
     start_residual: float  # which does where b = 0
+    forced_size: float  # a norm that x has for good reason: the bounds', or x0's where b = 0
     row_reference: float  # the same with each row of A scaled to unit norm
     tolerance: float
     plain_residual: float  # ‖b − Ax‖
     residual: float  # the one that is judged: damped or trimmed
     row_residual: float
     misfit: float
+    least_gradient: float  # of ‖Aᴴr‖ so far, or ∞
     test_flops: float
     cause: int  # of a stall
     accepted_at: int  # the iteration at which a thorough solve met the tolerance, or −1

@@ -1,5 +1,6 @@
 """What the tests share. A rule listed in RULES gets every test that is run under each rule."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -46,6 +47,26 @@ def trace(A, b, steps, **options):
 
 def relative_error(x, exact):
     return np.linalg.norm(x - exact) / np.linalg.norm(exact)
+
+
+def left_to_the_collector(call):
+    """The kinds of our objects and arrays that a call leaves in reference cycles."""
+    call()  # compiling makes cycles of its own
+    gc.collect()
+    gc.disable()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        call()
+        gc.collect()
+        held = [*gc.garbage, *gc.get_referents(*gc.garbage)]
+        homes = ("adasketch", "scipy.sparse")
+        ours = (each for each in held if type(each).__module__.startswith(homes))
+        arrays = (each for each in held if isinstance(each, np.ndarray))
+        return sorted({type(each).__name__ for each in (*ours, *arrays)})
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+        gc.enable()
 
 
 def start_python(code, path=ROOT, **environment):

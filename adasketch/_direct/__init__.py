@@ -1,4 +1,4 @@
-"""Factorisations from LAPACK and SuperLU, each of which projects on all equations at once.
+"""Factorisations, dense and sparse, each of which projects on all equations at once.
 
 May import: kernels, _input.
 """

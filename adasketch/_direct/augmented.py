@@ -54,8 +54,9 @@ class Augmented:
         def invert_gram(right: Array) -> Array:
             return solve_in(bottom, bottom, right) / (_ALPHA * self._usual)
 
-        least = least_singular_value(invert_gram, invert_gram, self._usual * self._live)
-        if not least > max(_LEAST, 10 * self._operand.epsilon) ** 2:
+        floor = max(_LEAST, 10 * self._operand.epsilon) ** 2
+        least = least_singular_value(invert_gram, invert_gram, self._usual * self._live, floor)
+        if not least > floor:
             return None
 
         def solve(right: Array) -> Array:

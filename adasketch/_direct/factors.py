@@ -9,9 +9,9 @@ import numpy as np
 from .._input.checks import Array
 from .._input.operand import Operand, rank_cutoff
 from .._input.storage import probe
-from ..kernels.algebra.cholesky import Triangles
+from ..kernels.algebra.triangles import Triangles
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from .decomposition import Decomposition, Solve, least_singular_value, norm, scale_rows
+from .decomposition import Decomposition, Solve, least_singular_value, norm, rescaled
 
 Decompose = Callable[[Array | None], Decomposition | None]  # with shifts of the diagonal
 
@@ -34,10 +34,10 @@ class Factor(NamedTuple):
     flops: float
     solve_flops: float
     column_squares: Array | None = None  # of [A; damp·I], where they came free
-    triangles: Callable[[], Triangles] | None = None
+    triangles: Triangles | None = None
     growth: float = 0.0  # the ε of backward error that pivoting adds
     condition: float = math.inf  # of A with its columns scaled, where it is known
-    root: Array | None = None  # Z, where ``solve`` applies ZZᴴ
+    root: Callable[[], Array] | None = None  # Z, where ``solve`` applies ZZᴴ
     remake: "Callable[[], Factor | None] | None" = None  # in a format that has ``triangles``
 
 
@@ -59,33 +59,21 @@ def definite(operand: Operand, side: int, diagonal: Array, decompose: Decompose)
     if decomposition is None:
         return None
     solve, noise = decomposition.solve, _DATA_NOISE * operand.epsilon
-    least = least_singular_value(solve, solve, np.sqrt(diagonal))
-    if not least > max(_REFINABLE, noise if side == COORDINATES else noise * noise):
+    floor = max(_REFINABLE, noise if side == COORDINATES else noise * noise)
+    least = least_singular_value(solve, solve, np.sqrt(diagonal), floor)
+    if not least > floor:
         return None
-    factor = Factor(
+    if live is not None:
+        decomposition = rescaled(decomposition, live * 1.0, live * 1.0)
+    return Factor(
         _name(decomposition, side),
         side,
-        solve,
+        decomposition.solve,
         decomposition.flops,
         2 * decomposition.entries,
         diagonal if side == COLUMNS else None,
         decomposition.triangles,
         condition=1 / least if side == COORDINATES else 1 / math.sqrt(least),
-    )
-    return factor if live is None else _scaled(factor, live * 1.0, live * 1.0)
-
-
-def _scaled(factor: Factor, before: Array, after: Array) -> Factor:
-    solve, export = factor.solve, factor.triangles
-
-    def triangles() -> Triangles:
-        assert export is not None
-        plain = export()
-        return plain._replace(before=before[plain.sources], after=after[plain.targets])
-
-    return factor._replace(
-        solve=lambda right: scale_rows(after, solve(scale_rows(before, right))),
-        triangles=None if export is None else triangles,
     )
 
 
@@ -101,23 +89,23 @@ def regular(
     """
     if decomposition is None:
         return None
-    name, solve, solve_adjoint, flops, entries, triangles = decomposition
     lengths = np.full(size, 1.0 if isinstance(scales, tuple) else math.sqrt(scales))
-    least = least_singular_value(solve, solve_adjoint, lengths)
+    solves = decomposition.solve, decomposition.solve_adjoint
+    least = least_singular_value(*solves, lengths, least_allowed)
     if not least > least_allowed:
         return None
-    factor = Factor(
-        f"{name} of A",
+    if isinstance(scales, tuple):
+        decomposition = rescaled(decomposition, *scales)
+    return Factor(
+        _name(decomposition, COORDINATES),
         COORDINATES,
-        solve,
-        flops,
-        2 * entries,
-        None,
-        triangles,
-        _GROWTH * entries / size,
-        1 / least,
+        decomposition.solve,
+        decomposition.flops,
+        2 * decomposition.entries,
+        triangles=decomposition.triangles,
+        growth=_GROWTH * decomposition.entries / size,
+        condition=1 / least,
     )
-    return _scaled(factor, *scales) if isinstance(scales, tuple) else factor
 
 
 def semidefinite(

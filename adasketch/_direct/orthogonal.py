@@ -6,16 +6,18 @@ With M = A or Aᴴ, whichever is tall, it finds M⁺ = ZQᴴ. Where Q has no roo
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from .._input.blas import matmul
 from .._input.checks import Array
 from .._input.operand import Operand, rank_cutoff
 from .._input.storage import column_panels, dense_array, to_array
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from .decomposition import Solve
+from .decomposition import Solve, norm
 from .factors import Factor
 
 SQUARES_NEEDED = 6  # arrays of the short side's order, alive at once
@@ -67,34 +69,64 @@ def _pivoted_qr(matrix: Array, mode: str = "economic") -> tuple[Array, ...]:
     return scipy.linalg.qr(matrix, overwrite_a=True, mode=mode, pivoting=True, check_finite=False)  # type: ignore[no-any-return]
 
 
-def _right_inverse(upper: Array, pivots: Array, scales: Array) -> Array:
-    """T⁺ for the T of full row rank with T[:, pivots]·scales[pivots] = upper."""
+def _times(matrix: Array | None, vectors: Array, adjoint: bool = False) -> Array:
+    if matrix is None:
+        return vectors
+    return matmul(matrix.T, vectors.conj()).conj() if adjoint else matmul(matrix, vectors)
+
+
+class _PseudoInverse(NamedTuple):
+    """W·R⁻¹·Qᴴ, where None stands for I.
+
+    R is solved with, and never inverted: the rounding of a product with R⁻¹ would leave a
+    residual of εκ, which is all of b when the singular values fade to rounding level.
+    """
+
+    spread: Array | None  # W
+    triangle: Array  # R
+    basis: Array | None  # Q
+
+    def _solve_triangle(self, right: Array, transpose: str) -> Array:
+        if not len(right):
+            return right
+        return scipy.linalg.solve_triangular(self.triangle, right, transpose, check_finite=False)  # type: ignore[no-any-return]
+
+    def solve(self, right: Array) -> Array:
+        return _times(self.spread, self._solve_triangle(_times(self.basis, right, True), "N"))
+
+    def solve_adjoint(self, right: Array) -> Array:
+        return _times(self.basis, self._solve_triangle(_times(self.spread, right, True), "C"))
+
+
+def _shortest_spread(upper: Array, pivots: Array, scales: Array) -> Array:
+    """W, which gives the shortest x that fits as the given coefficients of the pivots do.
+
+    ``upper`` is the R, of full row rank, of the columns ``pivots`` times their ``scales``.
+    """
     rank, size = upper.shape
-    inverse = np.zeros((size, rank), upper.dtype)
-    if not rank:
-        return inverse
-    leading, live = _invert_triangle(upper[:, :rank]), scales[pivots] > 0
-    if rank == np.count_nonzero(live):
-        inverse[pivots[:rank]] = scales[pivots[:rank], None] * leading
-        return inverse
+    spread, live = np.zeros((size, rank), upper.dtype), scales[pivots] > 0
+    if rank in (0, np.count_nonzero(live)):
+        spread[pivots[:rank], np.arange(rank)] = scales[pivots[:rank]]
+        return spread
+    recipes = scipy.linalg.solve_triangular(upper[:, :rank], upper, check_finite=False)
     # A dependent column is mostly made of a few others. Rounding would add a trace of all the rest,
     # and the shortest x would then trade a large coefficient for that trace.
-    recipes = scipy.linalg.solve_triangular(upper[:, :rank], upper, check_finite=False)
-    noise = _TRACE * np.linalg.norm(leading, axis=1, keepdims=True)
-    recipes[abs(recipes) < np.minimum(noise, _LARGEST_TRACE)] = 0
+    noise = _TRACE * np.linalg.norm(_invert_triangle(upper[:, :rank]), axis=1, keepdims=True)
+    if noise.max() < _LARGEST_TRACE:
+        recipes[abs(recipes) < noise] = 0
     # The shortest solution is that in the caller's units, whose large columns must go first.
     by_size = np.argsort(scales[pivots[live]], kind="stable")
     columns = pivots[live][by_size]
     adjoint = (recipes[:, live][:, by_size] / scales[columns]).conj().T
     basis, triangle, order = _pivoted_qr(adjoint)
-    inverse[columns] = basis @ _invert_triangle(triangle).conj().T @ leading[order]
-    return inverse
+    spread[np.ix_(columns, order)] = matmul(basis, _invert_triangle(triangle).conj().T)
+    return spread
 
 
 def _by_pivoting(
     matrix: Array, scales: Array, operand: Operand, balanced_rank: "BalancedRank | None"
-) -> tuple[Array, Array]:
-    """Z and Q of a matrix, which it overwrites. ``scales`` bring its columns to a like size."""
+) -> _PseudoInverse:
+    """Of a matrix, which it overwrites. ``scales`` bring its columns to a like size."""
     cutoff = rank_cutoff(operand.epsilon, sum(operand.shape))
     matrix *= scales
     basis, upper, pivots = _pivoted_qr(matrix)
@@ -102,17 +134,20 @@ def _by_pivoting(
     if balanced_rank is not None and rank < np.count_nonzero(scales):
         # The rank lost may be a matter of the rows' units.
         rank = min(max(rank, balanced_rank()), int(np.count_nonzero(upper.diagonal())))
-    return _right_inverse(upper[:rank], pivots, scales), basis[:, :rank]
+    spread = _shortest_spread(upper[:rank], pivots, scales)
+    return _PseudoInverse(spread, np.asfortranarray(upper[:rank, :rank]), basis[:, :rank])
 
 
-def _of_triangle(upper: Array, operand: Operand, balanced_rank: "BalancedRank | None") -> Array:
-    """R⁺. Most triangles are plainly regular, and need no pivoting."""
-    lengths, inverse = np.linalg.norm(upper, axis=0), _invert_triangle(upper)
-    condition = math.sqrt(len(upper)) * np.linalg.norm(lengths[:, None] * inverse)
+def _of_triangle(
+    upper: Array, operand: Operand, balanced_rank: "BalancedRank | None"
+) -> _PseudoInverse:
+    """Most triangles are plainly regular, and need no pivoting."""
+    lengths = np.linalg.norm(upper, axis=0)
+    scaled_inverse = lengths[:, None] * _invert_triangle(upper)
+    condition = math.sqrt(len(upper)) * norm(scaled_inverse.ravel("K"))
     if condition * rank_cutoff(operand.epsilon, sum(operand.shape)) < 1:
-        return inverse
-    inverse, basis = _by_pivoting(upper, _inverse_roots(lengths**2), operand, balanced_rank)
-    return inverse @ basis.conj().T  # type: ignore[no-any-return]
+        return _PseudoInverse(None, upper, None)
+    return _by_pivoting(upper, _inverse_roots(lengths**2), operand, balanced_rank)
 
 
 class BalancedRank:
@@ -147,25 +182,21 @@ def _with_basis(
 
         def solve_adjoint(right: Array) -> Array:
             padded = np.zeros((long, *right.shape[1:]), operand.double)
-            padded[:short] = inverse.conj().T @ right
+            padded[:short] = inverse.solve_adjoint(right)
             return reflect(padded, "N")
 
-        return lambda right: inverse @ reflect(right, adjoint)[:short], solve_adjoint
+        return lambda right: inverse.solve(reflect(right, adjoint)[:short]), solve_adjoint
 
     # With heavy rows first, pivoted QR is stable row by row (Cox and Higham).
     squares = abs(matrix) ** 2
     weights = np.ones(long) if balanced_rank is None else balanced_rank.scales**2
-    scales = _inverse_roots(weights @ squares)
-    order = np.argsort(-(squares @ scales**2), kind="stable")
+    scales = _inverse_roots(matmul(squares.T, weights))
+    order = np.argsort(-matmul(squares, scales**2), kind="stable")
     del squares
     matrix = matrix.T[:, order].T
-    inverse, sorted_basis = _by_pivoting(matrix, scales, operand, balanced_rank)
-    basis = np.empty_like(sorted_basis)
-    basis[order] = sorted_basis
-    return (
-        lambda right: inverse @ (basis.T @ right.conj()).conj(),
-        lambda right: basis @ (inverse.T @ right.conj()).conj(),
-    )
+    inverse = _by_pivoting(matrix, scales, operand, balanced_rank)
+    inverse = inverse._replace(basis=inverse.basis[np.argsort(order)])  # type: ignore[index]
+    return inverse.solve, inverse.solve_adjoint
 
 
 def floor_of_heavy_rows(squares: Array, short: int) -> float | None:
@@ -178,11 +209,12 @@ def floor_of_heavy_rows(squares: Array, short: int) -> float | None:
     return floor if live.max() > _HEAVY * floor else None
 
 
-def orthogonal(operand: Operand, keep_basis: bool = True) -> Factor:
+def orthogonal(operand: Operand, keep_basis: bool = True, balance: bool = True) -> Factor:
+    """With ``balance``, light rows add to the rank however light they are beside the others."""
     short, long = sorted(operand.shape)
     wide = operand.shape[0] < operand.shape[1]
     squares = operand.squares(wide)
-    floor = floor_of_heavy_rows(squares, short)
+    floor = floor_of_heavy_rows(squares, short) if balance else None
     balanced_rank = None if floor is None else BalancedRank(operand, wide, squares, floor)
     flops = 2.0 * long * short * short
     room = _COPIES * long * short * np.dtype(operand.double).itemsize <= operand.memory_limit
@@ -194,8 +226,8 @@ def orthogonal(operand: Operand, keep_basis: bool = True) -> Factor:
     return Factor(
         "the triangle of a QR of A",
         ROWS if wide else COLUMNS,
-        lambda right: inverse @ (inverse.T @ right.conj()).conj(),
+        lambda right: inverse.solve(inverse.solve_adjoint(right)),
         flops,
         4.0 * short * short,
-        root=inverse,
+        root=lambda: inverse.solve(np.eye(short, dtype=operand.double)),
     )

@@ -1,23 +1,25 @@
-"""Sparse Gram matrices, orderings and factorisations: LAPACK's for a band, and SuperLU's."""
+"""Sparse Gram matrices, orderings and factorisations: LAPACK's for a band, and else our own."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from scipy.linalg import lapack
 
 from .._input.checks import Array
-from .._input.storage import double, frozen, to_array, to_kernel
-from ..kernels.algebra.cholesky import Triangles, count_factor, eliminate, substitute
+from .._input.storage import adjoint_of, double, frozen
+from ..kernels.algebra.cholesky import count_factor, eliminate
 from ..kernels.algebra.graphs import postorder, search_breadth
+from ..kernels.algebra.lu import NO_ROOM, SINGULAR, Elimination, Factors, Pivoting, factor_lu
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.ordering import Graph, order_by_degree
 from ..kernels.algebra.survey import add_outer_products, form_gram, scatter_rows
+from ..kernels.algebra.triangles import Triangles, substitute
 from .decomposition import Decomposition
 
-MOST_ENTRIES = 2**29  # of a matrix or a factor: SuperLU and the ordering count in 32 bits
+MOST_ENTRIES = 2**29  # of a matrix or a factor, which are counted in 32 bits
 
+_MORE_ROOM = 4  # times as much, for another try where pivoting has added fill
 _CACHED_FACTOR = 20_000  # entries; a smaller one gains nothing from a postorder
 
 
@@ -129,61 +131,77 @@ def light_cholesky(
     shifts = np.zeros(size) if shifts is None else shifts
     if not eliminate(matrix, shifts, order, lists, upper, inverse, np.zeros(size, dtype)):
         return None
-    upper = Sparse(frozen(starts), frozen(indices), frozen(values), size, size, False, False)
-    ones, inverse = np.ones(size), inverse.astype(dtype, copy=False)
-    triangles = Triangles(order, ones, upper, inverse, upper, inverse, order, ones)
+    upper, ones, inverse = _finished(upper), np.ones(size), inverse.astype(dtype, copy=False)
+    triangles = Triangles(order, ones, adjoint_of(upper), inverse, upper, inverse, order, ones)
+    return _by_triangles("sparse Cholesky", triangles, ordering.flops)
 
-    def solve(right: Array) -> Array:
+
+def lu(
+    columns: Sparse, ordering: Ordering, pivoting: Pivoting, most_entries: float
+) -> Decomposition | None:
+    """Of the matrix whose adjoint has these rows, with its columns in the given order.
+
+    None if a pivot is zero, or if L or U would have more than so many entries.
+    """
+    size, dtype = columns.height, double(columns.values.dtype)
+    room = int(ordering.entries)
+    while True:
+        lower, upper = (_empty_columns(size, room + size, dtype) for _ in range(2))
+        factors = Factors(lower, upper, np.empty(size, dtype), np.empty(size, np.int32))
+        work = Elimination(*np.zeros((2, size), dtype), *np.empty((7, size), np.int32))
+        state = factor_lu(columns, ordering.order, pivoting, factors, work)
+        if state == SINGULAR or (state == NO_ROOM and room + 1 > most_entries):
+            return None
+        if state != NO_ROOM:
+            break
+        room = int(min(_MORE_ROOM * room, most_entries))
+        del lower, upper, factors  # before the next are made
+    ones = np.ones(size)
+    triangles = Triangles(
+        sources=factors.pivot_rows,
+        before=ones,
+        lower=_finished(lower),
+        lower_inverse=ones.astype(dtype),
+        upper=_finished(upper),
+        upper_inverse=1 / factors.pivots,
+        targets=ordering.order,
+        after=ones,
+    )
+    return _by_triangles("sparse LU", triangles, 2 * ordering.flops)
+
+
+def _empty_columns(size: int, room: int, dtype: type) -> Sparse:
+    starts, indices = np.empty(size + 1, np.uint32), np.empty(room, np.uint32)
+    return Sparse(starts, indices, np.empty(room, dtype), size, size, adjoint=True, conjugated=True)
+
+
+def _finished(matrix: Sparse) -> Sparse:
+    """Read-only, and without its spare room."""
+    used = matrix.starts[-1]
+    indices, values = frozen(matrix.indices[:used]), frozen(matrix.values[:used])
+    return matrix._replace(starts=frozen(matrix.starts), indices=indices, values=values)
+
+
+def _by_triangles(name: str, triangles: Triangles, flops: float) -> Decomposition:
+    size, dtype = len(triangles.sources), triangles.upper.values.dtype
+
+    def solve(right: Array, factor: Triangles = triangles) -> Array:
         vectors = np.array(right.T, dtype, order="C", ndmin=2)
-        substitute(triangles, vectors, np.empty(size, dtype), vectors)
+        substitute(factor, vectors, np.empty(size, dtype), vectors)
         return vectors[0] if right.ndim == 1 else vectors.T  # type: ignore[no-any-return]
 
-    entries = 2 * len(values) + size
-    return Decomposition(
-        "sparse Cholesky", solve, solve, ordering.flops, entries, lambda: triangles
-    )
-
-
-def superlu(
-    matrix: Sparse, shifts: Array | None, ordering: Ordering, pivot_threshold: float
-) -> Decomposition | None:
-    """In the given order of columns. A row is swapped in where the diagonal entry is below
-    ``pivot_threshold`` of the largest; with 0 the matrix must be positive definite."""
-    from scipy.sparse.linalg import splu
-
-    order, dtype = ordering.order, double(matrix.values.dtype)
-    array = to_array(matrix).astype(dtype, copy=False)
-    if shifts is not None:
-        array = array + scipy.sparse.diags_array(shifts)
-    options = {"SymmetricMode": True, "Equil": False}
-    try:
-        factors = splu(array[order].tocsc()[:, order], "NATURAL", pivot_threshold, options=options)
-    except (RuntimeError, MemoryError):  # a zero pivot, or more fill than pivoting was to cause
-        return None
-
-    def solve(right: Array, transpose: str = "N") -> Array:
-        out = np.empty(right.shape, dtype)
-        out[order] = factors.solve(right[order].astype(dtype, copy=False), transpose)
-        return out
-
-    def triangles() -> Triangles:
-        lower, upper, ones = factors.L.conj().T, factors.U, np.ones(len(order))
-        return Triangles(
-            order[np.argsort(factors.perm_r)],
-            ones,
-            _above_diagonal(lower),
-            ones.astype(dtype),
-            _above_diagonal(upper),
-            1 / upper.diagonal(),
-            order[np.argsort(factors.perm_c)],
-            ones,
+    def solve_adjoint(right: Array) -> Array:
+        adjoint = Triangles(
+            sources=triangles.targets,
+            before=triangles.after,
+            lower=adjoint_of(triangles.upper),
+            lower_inverse=triangles.upper_inverse.conj(),
+            upper=adjoint_of(triangles.lower),
+            upper_inverse=triangles.lower_inverse.conj(),
+            targets=triangles.sources,
+            after=triangles.before,
         )
+        return solve(right, adjoint)
 
-    flops, entries = 2 * ordering.flops, 2 * ordering.entries
-    return Decomposition(
-        "SuperLU", solve, lambda right: solve(right, "H"), flops, entries, triangles
-    )
-
-
-def _above_diagonal(matrix: Any) -> Sparse:
-    return to_kernel(scipy.sparse.triu(matrix, 1))  # type: ignore[return-value]
+    entries = len(triangles.lower.values) + len(triangles.upper.values) + size
+    return Decomposition(name, solve, solve_adjoint, flops, entries, triangles)

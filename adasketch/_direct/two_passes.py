@@ -32,9 +32,9 @@ def two_passes(operand: Operand, gram: Array) -> Factor | None:
     second = dense.cholesky(dense.gram(basis, True), None)
     if second is None:
         return None
-    least = least_singular_value(second.solve, second.solve, np.ones(width))
     rounding = rank_cutoff(operand.epsilon, height + width) ** 2 * width
-    if not (least > _SOUND and least * _SHIFT > rounding):
+    floor = max(_SOUND, rounding / _SHIFT)
+    if not least_singular_value(second.solve, second.solve, np.ones(width), floor) > floor:
         return None
 
     def solve(residual: Array) -> Array:

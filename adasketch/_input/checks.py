@@ -84,6 +84,11 @@ def as_numbers(name: str, value: Any) -> Array:
 
 def as_compressed(name: str, matrix: Any) -> Any:
     """A CSR or CSC matrix. SciPy's conversions trust their indices, so those are checked."""
+    if matrix.ndim > 2:
+        raise ValueError(
+            f"{name} is a sparse array of shape {matrix.shape}, but a sparse array may have at "
+            f"most two dimensions; for a stack of systems, pass {name}.toarray()"
+        )
     try:
         if matrix.ndim == 1:
             matrix = matrix.reshape((-1, 1))

@@ -18,6 +18,8 @@ from ..kernels.algebra.survey import (
     sum_squares,
 )
 from ..kernels.driving.iterates import Norms
+from ..kernels.stopping.verdict import Limits
+from .blas import matmul, sum_of_squares
 from .checks import Array, as_compressed, as_numbers
 from .lazy import lazy
 from .memory import default_limit, require_memory
@@ -178,7 +180,7 @@ class Operand:
     def _total_square(self) -> float:
         values = self.matrix.values
         if self.suits_blas:
-            return float(np.vdot(values, values).real)
+            return sum_of_squares(values)
         return float(self.squares(self.matrix.adjoint).sum())
 
     def _rescale(self) -> None:
@@ -223,6 +225,28 @@ class Operand:
         return self._squares[of_columns]
 
     @lazy
+    def longest_row(self) -> float:
+        """The most entries in one."""
+        matrix = getattr(self, "matrix", None)
+        if not (isinstance(matrix, Sparse) and self.entries):
+            return float(self.shape[1])
+        if matrix.adjoint:
+            return float(np.bincount(matrix.indices.astype(np.intp)).max())
+        return float((matrix.starts[1:] - matrix.starts[:-1]).max())
+
+    def limits(self, rounding: float = 0.0) -> Limits:
+        """For a plan whose own arithmetic leaves this misfit."""
+        return Limits(
+            epsilon=self.epsilon,
+            frobenius=self.frobenius,
+            typical_column=self.frobenius / math.sqrt(max(self.shape[1], 1)),
+            rounding=self.epsilon / 2 + rounding,
+            accelerated=False,
+            bounded_drift=True,
+            longest_row=self.longest_row,
+        )
+
+    @lazy
     def norms(self) -> Norms:
         """Those that judge a residual with each row scaled to unit norm."""
         rows = self.squares(False)
@@ -235,7 +259,7 @@ class Operand:
             balance_columns(self.matrix, inverse, balanced)
         else:
             for part, rows in self.panels():
-                balanced += inverse[part] @ abs(rows) ** 2
+                balanced += matmul(abs(rows.T) ** 2, inverse[part])
         return Norms(inverse, balanced)
 
     def panels(self) -> Iterator[tuple[slice, Any]]:
@@ -268,7 +292,7 @@ class Operand:
                 return self._multiply_in_panels(vectors, transpose)
             else:
                 held = self._held = to_array(self.matrix).astype(self.double)
-        return (held.T if transpose else held) @ vectors  # type: ignore[no-any-return]
+        return matmul(held.T if transpose else held, vectors)
 
     def _multiply_in_panels(self, vectors: Array, transpose: bool) -> Array:
         values = self.matrix.values
@@ -276,9 +300,9 @@ class Operand:
         for part in column_panels(values.shape[1], len(values), min(self.panel, _CACHED_PANEL)):
             rows = stored_part(self.matrix, part)
             if transpose == self.matrix.adjoint:
-                out[part] = rows @ vectors
+                out[part] = matmul(rows, vectors)
             else:
-                out += rows.T @ vectors[part]
+                out += matmul(rows.T, vectors[part])
         return out
 
     def fetch(self, indices: Array, of_columns: bool) -> Any:

@@ -9,7 +9,7 @@ from ..kernels.driving.iterates import Norms
 from .checks import Array, as_numbers, require_finite
 from .lazy import lazy
 from .operand import working_dtype
-from .storage import by_parts
+from .storage import by_parts, double
 from .unstored import Unstored, inverse_squares
 
 _PROBES = 2  # of each side: they check the adjoint, and estimate the norms
@@ -20,6 +20,14 @@ _CHANCE = 1e-2  # that any estimate of equal norms falls so low as to be believe
 
 def is_linear_operator(A: object) -> bool:
     return hasattr(A, "matvec") and hasattr(A, "shape")
+
+
+def _dtype_of(source: Any) -> np.dtype[Any]:
+    """An operator that declares none is in double precision, and complex if a product is."""
+    if source.dtype is not None:
+        return np.dtype(source.dtype)
+    image = as_numbers("A.matvec", source.matvec(np.ones(source.shape[1])))
+    return np.dtype(double(image.dtype))
 
 
 class Products(Unstored):
@@ -33,7 +41,7 @@ class Products(Unstored):
         from scipy.sparse.linalg import aslinearoperator
 
         source = aslinearoperator(A)
-        self._adopt(source, working_dtype("A", np.dtype(source.dtype)), damp, memory_limit, roots)
+        self._adopt(source, working_dtype("A", _dtype_of(source)), damp, memory_limit, roots)
 
     def _product(self, vector: Array, adjoint: bool) -> Array:
         """The caller's code gets a vector of its own, in its own type and well within range."""

@@ -1,7 +1,7 @@
 """Between NumPy's and SciPy's matrices and the kernels' own."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +10,7 @@ from ..kernels.algebra.matrices import Dense, Matrix, Sparse, Weighted
 from ..kernels.algebra.survey import transpose
 from .checks import Array
 
+Stored = TypeVar("Stored", bound=Matrix)
 NARROW = 2**31  # below this, sizes and indices are held in 32 bits
 _PROBE = np.random.default_rng(0).uniform(-1, 1, 4096)
 
@@ -46,12 +47,19 @@ def to_kernel(matrix: Any, dtype: Any = None) -> Matrix:
     return sparse_rows(matrix.indptr, matrix.indices, values, matrix.shape[1])
 
 
+def shifted(matrix: Sparse, shifts: Array | None) -> Sparse:
+    """The rows of a square matrix, with these numbers added to its diagonal."""
+    if shifts is None:
+        return matrix
+    return to_kernel(to_array(matrix) + scipy.sparse.diags_array(shifts))  # type: ignore[return-value]
+
+
 def shape_of(matrix: Matrix) -> tuple[int, int]:
     return (matrix.width, matrix.height) if matrix.adjoint else (matrix.height, matrix.width)
 
 
-def adjoint_of(matrix: Matrix) -> Matrix:
-    return type(matrix)(*matrix[:-2], not matrix.adjoint, matrix.conjugated)  # type: ignore[arg-type, call-arg]
+def adjoint_of(matrix: Stored) -> Stored:
+    return type(matrix)(*matrix[:-2], not matrix.adjoint, matrix.conjugated)  # type: ignore[arg-type, call-arg, return-value]
 
 
 def by_rows(matrix: Matrix, in_place: bool = False) -> Matrix:

@@ -26,6 +26,10 @@ def is_unstored(A: object) -> bool:
     return hasattr(A, "_panels") and hasattr(A, "matvec")
 
 
+def promises_definite(A: Any) -> bool:
+    return is_unstored(A) and A._diagonal is not None
+
+
 def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float) -> None:
     """Hold A[indices, indices] to what its ``diagonal`` has promised."""
     promised, slack = diagonal[indices], _AGREEMENT * epsilon

@@ -33,10 +33,10 @@ class Bounded:
         """Of an exact solve by the Gram matrix, and by QR alone. ∞ where there is no room."""
         operand, size, (height, width) = self._operand, self._size, self._operand.shape
         steps, by_gram, by_basis = min(3 * size, _USUAL_STEPS), math.inf, math.inf
-        if self._fits(width * width):
+        if self._fits(width * width + size * size):
             forming = costs.dense_gram(width, 1 if operand.sparse else height)
             by_gram = forming / self._solves + costs.active_set(size, width)
-        if self._fits(size * self._length):
+        if self._fits(size * (size + self._length)):
             by_basis = steps * costs.sweep(operand, 1) + costs.active_set(size, 8 * self._length)
         return by_gram, by_basis
 

@@ -1,6 +1,7 @@
 """The formats of a Cholesky factor."""
 
 import math
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -11,12 +12,13 @@ from .._direct.sparse import MOST_ENTRIES
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.operand import Operand
-from .._input.storage import to_array
+from .._input.storage import shifted, to_array
+from ..kernels.algebra.lu import Pivoting
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.survey import outline_rows
 from ..kernels.state import COLUMNS, COORDINATES
 from . import costs
-from .formats import NO_FORMAT, SUPERLU_MARGIN, Choice, Format, cheapest
+from .formats import NO_FORMAT, Choice, Format, cheapest
 
 
 class Cholesky(Choice):
@@ -110,19 +112,20 @@ class Cholesky(Choice):
     def _plain_format(self) -> Format:
         size, full = self.size, NO_FORMAT
         if self._fits(size * size):
-            full = Format(costs.dense_cholesky(size), lambda s: dense.cholesky(self.as_array(), s))
+            full = Format(costs.dense_cholesky(size), Cholesky._as_dense)
         if not self.operand.sparse:
             return full
         width = self._outline[0]
         if not self._fits(size * (width + 1)):
             return full
+        return cheapest(full, Format(costs.band(size, width, width), Cholesky._as_band))
 
-        def as_band(shifts: Array | None) -> Decomposition | None:
-            return sparse.band_cholesky(
-                sparse.lower_part(self._source, self.side != COORDINATES, width), shifts
-            )
+    def _as_dense(self, shifts: Array | None) -> Decomposition | None:
+        return dense.cholesky(self.as_array(), shifts)
 
-        return cheapest(full, Format(costs.band(size, width, width), as_band))
+    def _as_band(self, shifts: Array | None) -> Decomposition | None:
+        band = sparse.lower_part(self._source, self.side != COORDINATES, self._outline[0])
+        return sparse.band_cholesky(band, shifts)
 
     def _graph(self) -> Sparse | None:
         return self._sparse if self.side == COORDINATES else None
@@ -139,14 +142,16 @@ class Cholesky(Choice):
         # A Gram matrix is symmetric to the last stored zero, and A need not be.
         other = self._rows(not self.operand.matrix.adjoint) if self.side == COORDINATES else matrix
         order = self._order(matrix, other, to_beat)
-        light = Format(
-            costs.light_cholesky(order), lambda s: sparse.light_cholesky(self._sparse, s, order)
-        )
-        if not self._fits(SUPERLU_MARGIN * order.entries, True):
+        light = Format(costs.light_cholesky(order), partial(Cholesky._as_light, order=order))
+        if not self._fits(2 * order.entries, True):
             return light
-        heavy = Format(costs.superlu(order), lambda s: sparse.superlu(self._sparse, s, order, 0.0))
-        return cheapest(light, heavy)
+        return cheapest(
+            light, Format(costs.sparse_lu(order), partial(Cholesky._as_lu, order=order))
+        )
 
-    def for_compiled_code(self) -> Format:
-        """A band's factor cannot be exported, so a sparse one stands in for it."""
-        return self._ordered_format(math.inf)
+    def _as_light(self, shifts: Array | None, order: sparse.Ordering) -> Decomposition | None:
+        return sparse.light_cholesky(self._sparse, shifts, order)
+
+    def _as_lu(self, shifts: Array | None, order: sparse.Ordering) -> Decomposition | None:
+        on_diagonal = Pivoting(threshold=0.0, row_weights=np.ones(self.size))
+        return sparse.lu(shifted(self._sparse, shifts), order, on_diagonal, order.entries)

@@ -11,15 +11,15 @@ CALL = 400_000  # Python's share of preparing the loop, watching its pace, and l
 _DENSE_FLOP = 1 / 35  # in a matrix-matrix product
 _QR_FLOP = 1 / 20
 _BAND_FLOP = 1 / 12
-_LIGHT_FLOP = 0.4  # in our own elimination, a row at a time
-_SUPERLU_FLOP = 0.08
+_LIGHT_FLOP = 0.35  # in sparse Cholesky, an entry at a time
+_SUPERNODE_FLOP = 0.09  # in sparse LU
 _DENSE_ENTRY = 0.4  # streamed from memory
 _SPARSE_ENTRY = 0.8  # with its index, and a scattered access
 _GRAM_PAIR = 2.0  # one product of two sparse entries, added into its place
 _CACHED_PAIRS = 1e6  # beyond this a Gram matrix leaves the cache, and few products share an entry
 _VECTOR_ENTRY = 2.0  # the few passes over a vector in a step of CG
 _FACTOR_ENTRY = 12  # written, and read by a few solves
-_SUPERLU_ENTRY, _SUPERLU_COLUMN, _SUPERLU_CALL = 28, 400, 300_000
+_LU_ENTRY = 16
 _ORDERING_ENTRY, _ORDERING_COLUMN = 45, 50
 
 
@@ -76,16 +76,15 @@ def light_cholesky(order: Ordering) -> float:
     return order.flops * _LIGHT_FLOP + order.entries * _FACTOR_ENTRY
 
 
-def superlu(order: Ordering) -> float:
-    fixed = len(order.order) * _SUPERLU_COLUMN + _SUPERLU_CALL
-    return 2 * (order.flops * _SUPERLU_FLOP + order.entries * _SUPERLU_ENTRY) + fixed
+def sparse_lu(order: Ordering) -> float:
+    return 2 * (order.flops * _SUPERNODE_FLOP + order.entries * _LU_ENTRY)
 
 
 def factor_across(level: int) -> float:
     """A guess, from the widest level of a search. On grids the flops are 2 to 15 times its cube."""
-    return 3 * level**3 * 2 * _SUPERLU_FLOP
+    return 3 * level**3 * 2 * _SUPERNODE_FLOP
 
 
 def size_within(cost: float) -> tuple[float, float]:
     """A sparse factor with more entries, or more flops, costs more."""
-    return cost / _FACTOR_ENTRY, cost / (2 * _SUPERLU_FLOP)
+    return cost / _FACTOR_ENTRY, cost / (2 * _SUPERNODE_FLOP)

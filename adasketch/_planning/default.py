@@ -21,7 +21,7 @@ from .facts import USUAL_SWEEPS, Facts
 from .null_space import find_null_space
 from .once import Once
 from .options import Options
-from .table import FACTORS, ITERATIONS, LOCAL_SOURCE, SAMPLE, Factored, Iterative
+from .table import FACTORS, ITERATIONS, LOCAL_SOURCE, SAMPLE, Factored, Iterative, qr_cost
 
 Attempt = tuple[Prepared, Lookout | None]
 
@@ -95,7 +95,7 @@ class Default:
         for factored in FACTORS:
             if (plan := self._factor_if_within(factored, math.inf)) and plan is not first:
                 yield plan, None
-        if first and not plan:  # the surest factor does not fit
+        if first and qr_cost(facts, math.inf) == math.inf:  # the surest factor does not fit
             yield self.cgls(), None
 
     def _sample(self) -> Prepared | None:
@@ -182,7 +182,13 @@ class Default:
         return plan
 
     def _factor(self, row: Factored) -> Prepared | None:
-        return self.once(row.name, row.build, self.facts)
+        return self.once(row.name, self._new_factor, row)
+
+    def _new_factor(self, row: Factored) -> Prepared | None:
+        try:
+            return row.build(self.facts)
+        except MemoryError:  # the machine has less than memory_limit to give
+            return None
 
     def _cost(self, row: Factored, allowance: float) -> float:
         if not row.applies(self.facts):

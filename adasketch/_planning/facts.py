@@ -6,10 +6,12 @@ from typing import cast
 import numpy as np
 
 from .._direct.augmented import Augmented
+from .._direct.deflation import least_shift
+from .._direct.equilibration import Equilibrated
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.operand import Operand, rank_cutoff
-from .._input.storage import frozen, to_array
+from .._input.storage import shifted
 from .._run.accuracy import log_sums, over_least, over_usual
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.survey import outline_rows
@@ -20,7 +22,6 @@ from .lu import LU
 
 _UNCACHED = 200_000  # sparse entries, beyond which a pass over A is bound by memory
 _FEW_ENTRIES = 2000  # below this, equal norms are chance
-_LIKE_NORMS = 100  # squared norms within this spread gain nothing by scaling before LU
 # Scaling costs a search for the null space, so it must gain more than twofold.
 _UNEVEN_ON_THE_WHOLE, _UNEVEN_AT_WORST = 2, 100
 USUAL_SWEEPS = 30  # few systems are solved in fewer
@@ -59,7 +60,7 @@ class Facts:
     def may_be_definite(self) -> bool:
         """A is Hermitian, and its diagonal is positive in every row that is not empty."""
         diagonal = self.operand.hermitian_diagonal if self.square and not self.damped else None
-        if diagonal is None:
+        if diagonal is None or not diagonal.any():
             return False
         return bool(
             diagonal.min() > 0 or ((diagonal > 0) | (self.operand.squares(False) == 0)).all()
@@ -150,28 +151,8 @@ class Facts:
         return max(_spread(self.operand.squares(side)) for side in (False, True)) < _UNITS
 
     @lazy
-    def unit_scales(self) -> tuple[Array, Array] | float:
-        """For the rows and then the columns of a square A; or their norm, if all are alike."""
-        operand = self.operand
-        rows, columns = operand.squares(False), operand.squares(True)
-        alike = all(each.max() < _LIKE_NORMS * each.min() for each in (rows, columns))
-        if alike and not self.sparse:
-            return operand.frobenius / math.sqrt(self.short)
-        inverse_rows, balanced = operand.norms
-        return np.sqrt(inverse_rows), 1 / np.sqrt(balanced + (balanced == 0))
-
-    def _scaled(self) -> Array | Sparse:
-        operand, scales = self.operand, self.unit_scales
-        if not self.sparse:
-            array = np.array(to_array(operand.matrix), operand.double)
-            if isinstance(scales, tuple):
-                array *= scales[0][:, None]
-                array *= scales[1]
-            return array
-        rows = operand.rows(False)
-        assert isinstance(rows, Sparse) and isinstance(scales, tuple)
-        by_entry = scales[0].repeat(np.diff(rows.starts).astype(np.intp)) * scales[1][rows.indices]
-        return rows._replace(values=frozen(rows.values * by_entry))
+    def equilibrated(self) -> Equilibrated:
+        return Equilibrated(self.operand)
 
     @lazy
     def itself(self) -> Cholesky:
@@ -185,8 +166,16 @@ class Facts:
     def lu(self) -> LU:
         matrix = self.operand.matrix
         if not isinstance(matrix, Sparse):
-            return LU(self.operand, None, self._scaled)
-        return LU(self.operand, matrix, self._scaled, bool(self.dominance.diagonal.all()))
+            return LU(self.operand, None, self.equilibrated.matrix)
+        has_diagonal = bool(self.dominance.diagonal.all())
+        return LU(self.operand, matrix, self.equilibrated.matrix, has_diagonal)
+
+    @lazy
+    def shifted_lu(self) -> LU:
+        """Of a square sparse A that may be singular."""
+        shifts = np.full(self.short, least_shift(self.operand))
+        matrix = shifted(cast(Sparse, self.equilibrated.matrix()), shifts)
+        return LU(self.operand, matrix, lambda: matrix, bool(self.dominance.diagonal.all()))
 
     @lazy
     def augmented(self) -> tuple[Augmented, LU]:

@@ -6,7 +6,7 @@ these first gives a lower bound, and looks closer only if that is within what th
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,15 +21,16 @@ from . import costs
 _AFTER_ORDERING = 2.5  # a sparse factor costs about so many times its ordering, at the least
 _DESPITE_WIDTH = 16  # orderings' worth of iterating, at which one is made however wide the graph
 _BUDGET_STEP = 8.0  # an ordering stops at a budget, and is made again for one so much larger
-SUPERLU_MARGIN = 3  # it holds L and U apart, and grows its arrays in steps
 
 
 class Format(NamedTuple):
+    """It does not refer to the `Choice` that keeps it, since that cycle would keep A alive."""
+
     cost: float
-    decompose: Callable[[Array | None], Decomposition | None]  # with shifts of the diagonal
+    decompose: Callable[[Any, Array | None], Decomposition | None]  # the choice, and shifts
 
 
-NO_FORMAT = Format(math.inf, lambda _: None)
+NO_FORMAT = Format(math.inf, lambda *_: None)
 
 
 def cheapest(*formats: Format) -> Format:
@@ -95,6 +96,14 @@ class Choice:
     def best(self) -> Format:
         return self._found or self._best_within(math.inf)
 
+    def decompose(self, shifts: Array | None = None) -> Decomposition | None:
+        """In the best format, with these numbers added to the diagonal."""
+        return self.best.decompose(self, shifts)
+
+    def decompose_for_compiled_code(self, shifts: Array | None = None) -> Decomposition | None:
+        """A band's factor cannot be exported, so a sparse one stands in for it."""
+        return self._ordered_format(math.inf).decompose(self, shifts)
+
     def cost(self, allowance: float) -> float:
         """Or a lower bound that is over the allowance. It never depends on earlier calls."""
         plain, ordered = self._plain
@@ -107,7 +116,11 @@ class Choice:
         budget = _BUDGET_STEP ** math.ceil(math.log(2 * allowance, _BUDGET_STEP))
         return min(self._best_within(budget).cost, budget)
 
+    @property
+    def _room(self) -> float:
+        """The sparse entries that fit."""
+        return min(self.operand.memory_limit / (self._item + 4), sparse.MOST_ENTRIES)
+
     def _order(self, rows: Sparse, columns: Sparse, to_beat: float) -> sparse.Ordering:
         entries, flops = costs.size_within(to_beat)
-        room = self.operand.memory_limit / (self._item + 4)
-        return sparse.order_of(rows, columns, min(room, entries), flops)
+        return sparse.order_of(rows, columns, min(self._room, entries), flops)

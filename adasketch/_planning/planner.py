@@ -15,7 +15,7 @@ from .._methods import Method
 from .._rules import RULES, AdaptiveBlocks, Rule, Simultaneous
 from .._run.early import run_briefly
 from .._run.iterative import IterativePlan
-from .._run.prepared import Outcome, Prepared, Request, Seeds
+from .._run.prepared import Outcome, Prepared, Request, Seeds, default_rtol
 from .._run.refinement import FactoredPlan
 from .._run.sirt import SirtPlan
 from .._run.watchers import Watcher
@@ -108,7 +108,8 @@ class Planner:
                 return False
             if isinstance(plan, IterativePlan):
                 return not (self.is_default or plan.sketches.hermitian)
-            return not request.patient if isinstance(plan, FactoredPlan) else not self.is_default
+            is_too_strict = request.rtol < default_rtol(request.dtype)
+            return not self.is_default or (is_too_strict and isinstance(plan, FactoredPlan))
         return outcome.status == state.STOPPED
 
     def _attempts(

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._direct import factors
+from .._direct.decomposition import rescaled
+from .._direct.deflation import deflated, least_shift
 from .._direct.orthogonal import SQUARES_NEEDED, floor_of_heavy_rows, orthogonal
 from .._direct.two_passes import two_passes
 from .._input.operand import Operand, rank_cutoff
@@ -27,7 +29,6 @@ from . import costs
 from .blocks import stored_cg
 from .cholesky import Cholesky
 from .facts import Facts
-from .formats import Format
 
 BY_ROWS, BY_COLUMNS, BY_COORDINATES = METHODS.values()
 UNSCALED = Simultaneous("norm")
@@ -89,25 +90,26 @@ def _sample_cost(facts: Facts, _allowance: float) -> float:
     )
 
 
-def definite_factor(matrix: Cholesky, chosen: Format | None = None) -> factors.Factor | None:
-    decompose = (chosen or matrix.best).decompose
+def definite_factor(matrix: Cholesky, for_compiled_code: bool = False) -> factors.Factor | None:
+    decompose = matrix.decompose_for_compiled_code if for_compiled_code else matrix.decompose
     factor = factors.definite(matrix.operand, matrix.side, matrix.diagonal, decompose)
     if factor is not None:
         matrix.release()
     if factor is None or not matrix.operand.sparse:
         return factor
-    return factor._replace(remake=lambda: definite_factor(matrix, matrix.for_compiled_code()))
+    return factor._replace(remake=lambda: definite_factor(matrix, for_compiled_code=True))
 
 
-def regular_factor(facts: Facts, chosen: Format | None = None) -> factors.Factor | None:
-    decomposition, epsilon = (chosen or facts.lu.best).decompose(None), facts.operand.epsilon
+def regular_factor(facts: Facts, for_compiled_code: bool = False) -> factors.Factor | None:
+    decompose = facts.lu.decompose_for_compiled_code if for_compiled_code else facts.lu.decompose
+    decomposition, epsilon = decompose(), facts.operand.epsilon
     least = 2 * rank_cutoff(epsilon, 2 * facts.short)
     if facts.sparse and decomposition is not None and decomposition.entries < facts.short**2:
         least = min(least, _SPARSE_LU_NOISE * epsilon)
-    factor = factors.regular(decomposition, facts.short, facts.unit_scales, least)
+    factor = factors.regular(decomposition, facts.short, facts.equilibrated.scales, least)
     if factor is None or not facts.sparse:
         return factor
-    return factor._replace(remake=lambda: regular_factor(facts, facts.lu.for_compiled_code()))
+    return factor._replace(remake=lambda: regular_factor(facts, for_compiled_code=True))
 
 
 def _definite(matrix: Cholesky) -> Prepared | None:
@@ -123,12 +125,29 @@ def _unnamed(facts: Facts, factor: factors.Factor | None) -> Prepared | None:
 
 
 def _semidefinite(facts: Facts, matrix: Cholesky) -> Prepared | None:
-    factor = factors.semidefinite(
-        facts.operand, matrix.side, matrix.diagonal, matrix.best.decompose
-    )
+    factor = factors.semidefinite(facts.operand, matrix.side, matrix.diagonal, matrix.decompose)
     if factor is not None or facts.sparse:
         matrix.release()
     return _unnamed(facts, factor)
+
+
+def _deflated(facts: Facts) -> Prepared | None:
+    if facts.may_be_definite:
+        diagonal = facts.itself.diagonal
+        shifted = facts.itself.decompose(least_shift(facts.operand) * diagonal + (diagonal == 0))
+    else:
+        shifted, scales = facts.shifted_lu.decompose(), facts.equilibrated.scales
+        shifted = shifted and rescaled(shifted, *scales)  # type: ignore[misc]
+    return _unnamed(facts, deflated(facts.operand, shifted, facts.may_be_definite))
+
+
+def _deflated_cost(facts: Facts, allowance: float) -> float:
+    return (facts.itself if facts.may_be_definite else facts.shifted_lu).cost(allowance)
+
+
+def _has_heavy_rows(facts: Facts) -> bool:
+    """Along the long side of A."""
+    return floor_of_heavy_rows(facts.operand.squares(not facts.tall), facts.short) is not None
 
 
 def _two_passes_apply(facts: Facts) -> bool:
@@ -138,25 +157,25 @@ def _two_passes_apply(facts: Facts) -> bool:
         return False
     fits = 2 * operand.entries * operand.dtype.itemsize <= operand.memory_limit
     fits &= operand.dtype == operand.double
-    return fits and floor_of_heavy_rows(operand.squares(False), facts.short) is None
+    return fits and not _has_heavy_rows(facts)
 
 
 def _augmented(facts: Facts) -> Prepared | None:
     system, lu = facts.augmented
-    return _unnamed(facts, system.factor(lu.best.decompose(None)))
+    return _unnamed(facts, system.factor(lu.decompose()))
 
 
 def _augmented_cost(facts: Facts, allowance: float) -> float:
-    if _qr_cost(facts, allowance) < costs.CALL:  # next to nothing, and a quarter of a digit surer
+    if qr_cost(facts, allowance) < costs.CALL:  # next to nothing, and a quarter of a digit surer
         return math.inf
     least = costs.ordering(facts.short + facts.long, 4 * facts.operand.entries)
     if least > allowance:
         return least
     cost = facts.augmented[1].cost(allowance)
-    return cost if cost < _qr_cost(facts, allowance) else math.inf
+    return cost if cost < qr_cost(facts, allowance) else math.inf
 
 
-def _qr_cost(facts: Facts, _allowance: float) -> float:
+def qr_cost(facts: Facts, _allowance: float) -> float:
     needed = SQUARES_NEEDED * facts.short**2 * np.dtype(facts.operand.double).itemsize
     return costs.qr(facts.long, facts.short) if needed <= facts.operand.memory_limit else math.inf
 
@@ -301,6 +320,12 @@ FACTORS = (
         lambda facts: _unnamed(facts, regular_factor(facts)),
     ),
     Factored(
+        "a factor without its null space",
+        lambda facts: facts.sparse and facts.square and not facts.damped,
+        _deflated_cost,
+        _deflated,
+    ),
+    Factored(
         "Cholesky of a Gram matrix",
         lambda facts: facts.damped or not facts.square,
         lambda facts, allowance: facts.gram.cost(allowance),
@@ -325,6 +350,13 @@ FACTORS = (
         _augmented,
     ),
     Factored(
-        "QR", lambda _: True, _qr_cost, lambda facts: _unnamed(facts, orthogonal(facts.operand))
+        "QR", lambda _: True, qr_cost, lambda facts: _unnamed(facts, orthogonal(facts.operand))
+    ),
+    # To fit the light rows can take an x so large that its rounding spoils the heavy ones.
+    Factored(
+        "QR without the lightest rows",
+        _has_heavy_rows,
+        qr_cost,
+        lambda facts: _unnamed(facts, orthogonal(facts.operand, balance=False)),
     ),
 )

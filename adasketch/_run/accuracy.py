@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._input.checks import Array
+from ..kernels.stopping.verdict import Limits
 
 FEW_DIGITS = 1e-3  # a relative error that leaves fewer than three
 _TRUSTED, _TRUSTED_EPSILONS = 1e-8, 400  # one that is not worth a factorisation; the same in single
@@ -14,6 +15,9 @@ _UNEVEN = 100  # beyond this, light rows or columns can hide under the rounding 
 # If polishing leaves more than this share of ‖r‖, CG is still finding small singular values, and
 # has hardly begun to move x along them.
 _PLATEAU = 0.01
+_UNSEEN = 10  # an iteration that did not finish has not met the least singular values yet
+_GRADIENT_NOISE = 16  # ε, from the rounding of x
+_STUCK = 1e-3  # a residual whose gradient is so much smaller than usual is not rounding itself
 
 
 def log_sums(squares: Array) -> Array:
@@ -53,12 +57,26 @@ def estimate_error(
         return condition * misfit, condition * misfit > FEW_DIGITS
     worst, trusted = max(condition, imbalance), max(_TRUSTED, _TRUSTED_EPSILONS * epsilon)
     if not verified:
-        return worst * misfit, True
+        return _UNSEEN * worst * misfit, True
     error = epsilon * condition * (1 + condition * noise)
     if imbalance <= min(_UNEVEN, math.sqrt(trusted / epsilon / 4)):
         return error, error > FEW_DIGITS
     error = max(error, 4 * epsilon * worst * worst)  # only the gradient was verified
     return error, error > trusted
+
+
+def unresolved_error(
+    limits: Limits, residual: float, gradient: float, weight: float, length: float
+) -> float:
+    """For an x of this ``length`` whose r is neither rounding nor proved to be noise in b.
+
+    r then lies along singular values of about ‖Aᴴr‖/‖r‖, and x may be off by ‖r‖ over those.
+    Where the gradient is only rounding, they may be as small as any.
+    """
+    noise = _GRADIENT_NOISE * limits.epsilon * limits.typical_column * weight
+    if gradient <= min(noise, _STUCK * limits.typical_column * residual):
+        return math.inf
+    return residual / gradient * residual / length if length else 0.0
 
 
 class Polishing:

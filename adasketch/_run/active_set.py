@@ -19,7 +19,6 @@ from ..kernels.driving.bounded import ByActiveSet, lightness, scale_columns, sol
 from ..kernels.driving.embedded import Handle
 from ..kernels.driving.iterates import Equations
 from ..kernels.state import NEVER, Report, new_records
-from ..kernels.stopping.verdict import Limits
 from .lookout import Lookout
 from .prepared import Outcome, Request, Seeds, refuse_right_hand_side
 from .watchers import Sighting, Watcher
@@ -67,13 +66,19 @@ class ActiveSetPlan:
             self.setup_flops = operand.entries**2 / max(height, 1)
         self._columns = Columns(np.empty(width), np.empty(width), gram)
         scale_columns(self._columns, self.column_squares, operand.damp)
+        # The factor of the block comes first, then its basis, and then what is only quicker.
+        size, length = largest_block(operand.shape, operand.damp)
+        room = operand.memory_limit / 8 - gram.size - size * size
+        self._basis_size = int(max(min(size, room / (length + 1)), 0))
+        room -= self._basis_size * length
         matrix = operand.matrix
-        if operand.sparse or (operand.entries <= _CHEAP_COPY and not operand.on_disk):
+        if operand.sparse or (operand.entries <= min(_CHEAP_COPY, room) and not operand.on_disk):
             matrix = adjoint_of(operand.rows(True))  # a product then skips the zeros of x
+            room -= operand.entries
+        self.most_workers = 1 + max(room, 0) / (size * size + self._basis_size * length + 1)
         self._equations = Equations(matrix, operand.exponent, operand.damp, bounds, 0)
-        typical = operand.frobenius / math.sqrt(max(width, 1))
         self._judging = (
-            Limits(operand.epsilon, operand.frobenius, typical, 0.0, False, True),
+            operand.limits(),
             rank_cutoff(operand.epsilon, height + width),
             lightness(operand.squares(False), width),
         )
@@ -83,10 +88,9 @@ class ActiveSetPlan:
     def new_handle(self) -> Handle:
         operand = self.operand
         size, length = largest_block(operand.shape, operand.damp)
-        basis_size = int(min(size, operand.memory_limit / (8 * length + 1)))
         iterates, records = new_iterates(operand, operand.dtype, 1), all_records(1)
         iterates.column_squares[:] = self.column_squares
-        way = ByActiveSet(new_search(self._columns, size, basis_size, length), *self._judging)
+        way = ByActiveSet(new_search(self._columns, size, self._basis_size, length), *self._judging)
         return Handle(self._equations, iterates, records, way)
 
     def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:

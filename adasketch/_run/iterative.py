@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._direct.decomposition import norm
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._sketching.iteration import Iteration
@@ -28,6 +29,7 @@ from .accuracy import (
     log_sums,
     over_least,
     over_usual,
+    unresolved_error,
 )
 from .lookout import LEAVE, SETTLE, Lookout
 from .prepared import Outcome, Request, Seeds, refuse_right_hand_side
@@ -202,7 +204,7 @@ class IterativePlan(Iteration):
         condition = 1 / max(records.runs["least_curvature"][0], 1e-300)
         condition = max(condition if self.sketches.hermitian else math.sqrt(condition), 1.0)
         fits = task.misfit <= self.sketching.limits.rounding
-        imbalance = noise = 0.0
+        imbalance = noise = weight = 0.0
         if not fits:
             weight = math.sqrt(iterates.column_squares @ abs(iterates.x[0]) ** 2)
             imbalance, noise = self.imbalance, task.residual / (weight + task.residual)
@@ -213,7 +215,11 @@ class IterativePlan(Iteration):
         if len(self.sketching.null_space):
             outcome.doubtful |= over_least(self.column_squares) > UNEVEN_FOR_LEAST_NORM
         if not task.verified:
-            outcome.error = max(outcome.error, polishing.error(iterates.x[0], task.residual))
+            x, limits = iterates.x[0], self.sketching.limits
+            unresolved = unresolved_error(
+                limits, task.residual, task.least_gradient, weight, norm(x)
+            )
+            outcome.error = max(outcome.error, polishing.error(x, task.residual), unresolved)
 
     def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
         if self.accelerate or self.bounded:

@@ -15,6 +15,7 @@ PROBE = 6  # iterating gets this part of a factor's cost, however slow it seems:
 # With no factor to hand over to, rounding level may take about as long again as the tolerance
 # took, and a few sweeps more in case a huge part of b let the tolerance be met at once.
 _POLISHING, _POLISHING_SWEEPS = 2.25, 64
+_STILL_FALLING = 1e-3  # a level that has fallen so far in that time earns the same time again
 
 
 class Lookout:
@@ -39,6 +40,7 @@ class Lookout:
         """The tolerance has been met, and a thorough solve goes on to rounding level."""
         if self._settles and self._deadline == math.inf:
             self._deadline = _POLISHING * iterations / self._count + _POLISHING_SWEEPS
+            self._grace, self._level_before_grace = self._deadline / 2, self._level
             self.pause = min(self.pause, math.ceil(self._deadline * self._count))
 
     def look(self, iterations: int, level: float, target: float) -> int:
@@ -58,9 +60,12 @@ class Lookout:
             if self._prefers_factor(min(max(left, sweeps), PROBE * sweeps)):
                 return LEAVE
         if sweeps >= self._deadline:
-            if not self._has_factor():
+            if self._has_factor():
+                self._deadline, self._settles = math.inf, False
+            elif level < _STILL_FALLING * self._level_before_grace < math.inf:
+                self._deadline, self._level_before_grace = sweeps + self._grace, level
+            else:
                 return SETTLE
-            self._deadline, self._settles = math.inf, False
         self._sweeps, self._level = sweeps, level
         later = min(_SPACING * sweeps + 1, self._most_sweeps, self._deadline)
         self.pause = math.ceil(later * self._count)

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 PANEL_WIDTH = 256  # columns, from which matrix-matrix products gain no more
 _PANEL_BYTES = 1 << 25
+_CLEARLY_WORSE = 2  # a factor on ‖r‖ that its own rounding does not explain
 # Where x has few digits to spare, a first answer must be nearly as good as a refined one.
 _ILL_CONDITIONED, _STRICTER = 1e5, 6
 
@@ -117,6 +118,8 @@ class _Refinement(Solution):
     plan: FactoredPlan
     steps = iterations = 0  # of the panel, and of each column
     earlier = (math.inf, math.inf)
+    _best: Array
+    _best_residual: float
 
     @property
     def limits(self) -> Limits:
@@ -183,10 +186,21 @@ class _Refinement(Solution):
             x = np.where(sound, x, self.x)
         self.x, self.steps, self.iterations = x, self.steps + 1, self.iterations + sound
         self.measure()
+        self._note_best()
         return status, cause
+
+    def _note_best(self) -> None:
+        """The latest x, unless an earlier one fitted clearly better."""
+        is_worse = self.residual > _CLEARLY_WORSE * self._best_residual
+        if some(is_worse):
+            self._best = np.where(is_worse, self._best, self.x)
+            self._best_residual = np.where(is_worse, self._best_residual, self.residual)  # type: ignore[assignment]
+        else:
+            self._best, self._best_residual = self.x, self.residual
 
     def run(self, watcher: Watcher | None) -> Outcome:
         status, cause = RUNNING, state.NO_STALL
+        self._best, self._best_residual = self.x, self.residual
         if watcher is not None:
             watcher.enter(self.plan, self._sighting())
         while some(status == RUNNING):
@@ -196,6 +210,9 @@ class _Refinement(Solution):
             if due and watcher.look(self.plan, self._sighting()):  # type: ignore[union-attr]
                 status = state.STOPPED
             self.check_cancelled()
+        if self._best is not self.x and some(status == state.STALLED):
+            self.x = np.where(status == state.STALLED, self._best, self.x)
+            self.measure()
         return self.outcome(status, cause, self.iterations)
 
     def _sighting(self) -> Sighting:

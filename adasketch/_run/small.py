@@ -11,7 +11,6 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .._direct.orthogonal import floor_of_heavy_rows
-from .._direct.threads import threads_for
 from .._input.checks import Array
 from .._result import Plan, Result, Status
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, Evidence, Limits, has_rounded_gradient
@@ -71,11 +70,10 @@ def solve_small(A: Array, b: Array, rtol: float) -> Result | None:
     size, reference = nrm2(A.ravel("F")), nrm2(b)
     if not (1 / _ORDINARY < size < _ORDINARY and 1 / _ORDINARY < reference < _ORDINARY):
         return None
-    with threads_for(flops):
-        x, inverse_condition, plan = (_solve_square if square else _solve_oblong)(A, b, call, size)
-        r = gemv(-1.0, A, x, 1.0, b)
-        residual, weight = nrm2(r), size * nrm2(x)
-        gradient = nrm2(gemv(1.0, A, r, trans=2)) if height > width else math.inf
+    x, inverse_condition, plan = (_solve_square if square else _solve_oblong)(A, b, call, size)
+    r = gemv(-1.0, A, x, 1.0, b)
+    residual, weight = nrm2(r), size * nrm2(x)
+    gradient = nrm2(gemv(1.0, A, r, trans=2)) if height > width else math.inf
 
     # Least squares errs by up to εκ(1 + κ‖r‖/‖A‖‖x‖); a consistent system by κ(ε + ‖r‖/‖A‖‖x‖).
     if not (inverse_condition > DOUBLE_EPSILON and weight > 0):

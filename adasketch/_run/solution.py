@@ -28,6 +28,7 @@ class Goal(NamedTuple):
     reference: float
     patient: bool
     thorough: bool
+    forced_size: float = 0.0
 
 
 def some(condition: Any) -> bool:
@@ -45,10 +46,7 @@ class UncompiledPlan:
 
     def __init__(self, operand: Operand, side: int, rounding: float) -> None:
         self.operand, self.side = operand, side
-        typical = operand.frobenius / math.sqrt(max(operand.shape[1], 1))
-        self.limits = Limits(
-            operand.epsilon, operand.frobenius, typical, operand.epsilon / 2 + rounding, False, True
-        )
+        self.limits = operand.limits(rounding)
 
     @lazy
     def column_squares(self) -> Array:
@@ -91,6 +89,7 @@ class Solution:
             reference = norm(self.b)
         self.plain_residual = self.residual = reference
         self.yardstick = self.b  # where b = 0, the first residual stands for it
+        forced_size = 0.0
         if x0 is not None:
             if self.operand.damp:
                 self.x *= reference > 0  # the one minimiser where b = 0
@@ -99,11 +98,14 @@ class Solution:
                 refuse_right_hand_side(b, x0)
             self.measure()
             self.yardstick = self.b + (reference == 0) * self.r
+            forced_size = (reference == 0) * norm(self.x) + norm(self.as_returned(0 * self.x))
             reference = reference + (reference == 0) * self.plain_residual
         tolerance = request.rtol * reference
         if request.atol:
             tolerance = np.maximum(tolerance, request.atol / self.b_unit)
-        self.goal = Goal(request.rtol, tolerance, reference, request.patient, request.thorough)
+        self.goal = Goal(
+            request.rtol, tolerance, reference, request.patient, request.thorough, forced_size
+        )
 
     def _change_units(self, b: Array, x0: Array | None) -> None:
         def exponents(vectors: Array) -> Array:

@@ -22,7 +22,7 @@ from ..kernels.stopping.judge import Trial, judge
 from ..kernels.stopping.schedule import Pace, is_periodic, reason_to_test
 from ..kernels.stopping.stall import is_best, note_best
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, Evidence
-from .accuracy import Polishing, estimate_error, over_least
+from .accuracy import Polishing, estimate_error, over_least, unresolved_error
 from .iterative import consult
 from .lookout import LEAVE, Lookout
 from .prepared import Outcome, Request, Seeds
@@ -108,6 +108,7 @@ class Stepping(Solution):
         reset_records(self._run, self._task, self._schedule, self._stall, *request[:5])
         self._task.tolerance, self._task.reference = self.goal.tolerance, self.goal.reference
         self._task.start_residual = self.plain_residual
+        self._task.forced_size = self.goal.forced_size
         self._task.persistent = request.sweeps is not None
         self._base = self._best = self._earlier = self.x
         self._base_duals, self._moved_at = self.duals, 0
@@ -222,7 +223,13 @@ class Stepping(Solution):
             plan.operand.epsilon, condition, imbalance, task.misfit, noise, task.verified, fits
         )
         if not task.verified:
-            outcome.error = max(outcome.error, self._polishing.error(self.x, self.residual))
+            gradient = min(task.least_gradient, norm(self.movable(self.gradient())))
+            weight = norm(plan.lengths * self.x)
+            unresolved = unresolved_error(
+                plan.limits, self.residual, gradient, weight, norm(self.x)
+            )
+            polished = self._polishing.error(self.x, self.residual)
+            outcome.error = max(outcome.error, polished, unresolved)
 
     def _sighting(self) -> Sighting:
         self._update()

@@ -104,6 +104,7 @@ def choose(sketches: SketchSet, rule: Rule, solves: float, clips: bool) -> Form:
         # A step takes 2q flops by the auxiliary update, and 4n directly.
         saved = (2 * (1 + rule._losses_read) * row - 2 * size) * _EXPECTED_SWEEPS * size
         pays = saved * solves > (forming if sparse else forming / _BLAS_SPEEDUP)
+        pays &= size <= row  # such a rule is chosen to save memory, so G must be no larger than A
         if not (fits and (pays or (operand.on_disk and matrix.adjoint))):
             return Form(ON_DEMAND)
     elif isinstance(matrix, Sparse):

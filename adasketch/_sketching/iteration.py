@@ -13,7 +13,7 @@ from ..kernels.driving.review import Sketching
 from ..kernels.residuals.whiteners import Scales
 from ..kernels.state import COLUMNS, ROWS
 from ..kernels.stopping.schedule import Pace
-from ..kernels.stopping.verdict import DOUBLE_EPSILON, Limits
+from ..kernels.stopping.verdict import DOUBLE_EPSILON
 from . import gram
 from .sketch_set import SketchSet
 
@@ -73,14 +73,8 @@ class Iteration:
                 whitener = Scales(np.where(whitener.scales > 0, whitener.scales, 1.0))
                 lengths = 1 / whitener.scales
         row = operand.entries / max(operand.shape[0], 1) or operand.shape[1]
-        limits = Limits(
-            epsilon=operand.epsilon,
-            frobenius=operand.frobenius,
-            typical_column=operand.frobenius / math.sqrt(max(operand.shape[1], 1)),
-            rounding=operand.epsilon / 2 + DOUBLE_EPSILON * (_ROUNDING + math.sqrt(row) / 2),
-            accelerated=accelerate,
-            bounded_drift=not sketches.hermitian,
-        )
+        limits = operand.limits(DOUBLE_EPSILON * (_ROUNDING + math.sqrt(row) / 2))
+        limits = limits._replace(accelerated=accelerate, bounded_drift=not sketches.hermitian)
         null_space = np.empty((0, operand.shape[1]), operand.double)
         self.sketching = Sketching(side, whitener, lengths, null_space, limits, self.pace)
 

@@ -1,5 +1,6 @@
 """The matrix B of a general norm, factored as LLᴴ."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._input.storage import dense_array
+from .._direct import sparse
+from .._input.storage import by_parts, dense_array, to_array, to_kernel
 
 Solve = Callable[[Any], Any]
 _NOT_DEFINITE = "B must be positive definite, but {}"
@@ -32,29 +34,23 @@ def _dense(B: Any) -> tuple[Solve, Solve]:
 
 
 def _sparse(B: Any) -> tuple[Solve, Solve]:
-    from scipy.sparse.linalg import splu
-
-    # With pivots on the diagonal, LU of a Hermitian matrix is PBPᵀ = L·D·Lᴴ.
-    try:
-        factors = splu(B, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        raise ValueError(_NOT_DEFINITE.format("it is singular")) from None
-    pivots = factors.U.diagonal().real
-    if (factors.perm_r != factors.perm_c).any() or not (pivots > 0).all():
+    rows: Any = to_kernel(B)
+    order = sparse.order_of(rows, rows, math.inf, math.inf)
+    if order.entries == math.inf:
+        raise ValueError("the Cholesky factor of B is too large; use a sparser B")
+    factor = sparse.light_cholesky(rows, None, order)
+    if factor is None or factor.triangles is None:
         raise ValueError(_NOT_DEFINITE.format("it has a pivot that is not positive"))
+    diagonal = scipy.sparse.diags_array(1 / factor.triangles.upper_inverse)
+    upper = to_array(factor.triangles.upper) + diagonal
 
     def full(right: Any) -> Any:
         right = dense_array(right)
-        if right.dtype.kind == "c" and B.dtype.kind != "c":
-            return factors.solve(right.real) + 1j * factors.solve(right.imag)
-        return factors.solve(right.astype(B.dtype))
+        is_mixed = right.dtype.kind == "c" and B.dtype.kind != "c"
+        return by_parts(factor.solve, right) if is_mixed else factor.solve(right)
 
-    def half(right: Any) -> Any:
-        # D^(−1/2)·L⁻¹·P = D^(1/2)·Lᴴ·P·B⁻¹
-        permuted = full(right)[np.argsort(factors.perm_r)]
-        return np.sqrt(pivots)[:, None] * (factors.L.conj().T @ permuted)
-
-    return half, full
+    # PBPᵀ = UᴴU, so L⁻¹ = U⁻ᴴP = U·P·B⁻¹.
+    return (lambda right: upper @ full(right)[order.order]), full
 
 
 def factor_norm(B: Any, size: int) -> tuple[Solve, Solve]:
@@ -68,4 +64,4 @@ def factor_norm(B: Any, size: int) -> tuple[Solve, Solve]:
     if abs(B - B.conj().T).max() > 1e-6 * abs(B).max():
         raise ValueError(_NOT_DEFINITE.format("it is not symmetric (Hermitian)"))
     B = (B + B.conj().T) / 2
-    return _sparse(B.tocsc()) if scipy.sparse.issparse(B) else _dense(B)
+    return _sparse(B) if scipy.sparse.issparse(B) else _dense(B)

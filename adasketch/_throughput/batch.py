@@ -87,6 +87,8 @@ class Batch:
 
     def solve(self, workers: int, bar: ProgressBar | None) -> None:
         count, width = len(self.status), self._first.panel_width
+        if isinstance(self._first, ActiveSetPlan):  # each worker has a factor of its own
+            workers = int(min(workers, self._first.most_workers))
         if self._request.is_brief:
             width = 1
         elif not isinstance(self._first, FactoredPlan | ActiveSetPlan):

@@ -11,13 +11,13 @@ from .._input.checks import Array
 from .._input.storage import dense_rows
 from .._planning import costs, named
 from .._planning.planner import Planner
-from .._planning.table import FACTORS, ITERATIONS
+from .._planning.table import ITERATIONS, qr_cost
 from .._run.iterative import NO_NORMS, IterativePlan
 from .._run.prepared import Prepared, Request
 from .._run.refinement import FactoredPlan
 from .._sketching.workspace import all_records, new_iterates
-from ..kernels.algebra.cholesky import Triangles
 from ..kernels.algebra.matrices import Dense
+from ..kernels.algebra.triangles import Triangles
 from ..kernels.driving.embedded import ByFactor, ByLoop, Halves, Handle
 from ..kernels.driving.iterates import Equations
 from ..kernels.state import COLUMNS, ROWS
@@ -44,7 +44,7 @@ def _exportable(planner: Planner, plan: FactoredPlan) -> Factor | None:
         return remade
     if not planner.is_default:
         return factor
-    affordable = FACTORS[-1].cost(facts, math.inf) <= _allowance(planner)
+    affordable = qr_cost(facts, math.inf) <= _allowance(planner)
     return orthogonal(operand, False) if affordable else None
 
 
@@ -63,9 +63,9 @@ def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
     if isinstance(plan, FactoredPlan) and (factor := _exportable(planner, plan)):
         plan = FactoredPlan(plan.operand, factor, plan.method, plan.rule, plan.relaxation)
         if factor.triangles:
-            return plan, factor.triangles()
+            return plan, factor.triangles
         if factor.root is not None:
-            return plan, dense_rows(np.ascontiguousarray(factor.root))
+            return plan, dense_rows(np.ascontiguousarray(factor.root()))
         identity = np.eye(plan.operand.shape[factor.side == COLUMNS], dtype=plan.operand.double)
         return plan, dense_rows(np.ascontiguousarray(factor.solve(identity)))
     last = ITERATIONS[-1]

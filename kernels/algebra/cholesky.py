@@ -1,43 +1,13 @@
-"""Sparse triangular factors: solving with any, and making the Cholesky factor of a light matrix.
+"""The Cholesky factor of a sparse matrix whose factor has few entries in a column.
 
-Where a factor has few entries a column, SuperLU's supernodes gain nothing and its fixed costs are
-several times this whole elimination.
+There it does half the work of `lu`, whose supernodes gain only on longer columns.
 """
 
 import math
-from typing import NamedTuple
 
 from ..toolchain.compiler import Array, at, kernel, signed
-from .matrices import Sparse, add_row, dot_row, entry, span
+from .matrices import Sparse, entry, span
 from .vectors import square
-
-
-class Triangles(NamedTuple):
-    """M⁻¹ = Q·U⁻¹·L⁻¹·P, where P and Q permute and scale."""
-
-    sources: Array  # (Pv)_k = v[sources[k]]·before[k]
-    before: Array
-    lower: Sparse  # the rows of Lᴴ, without the diagonal
-    lower_inverse: Array  # of the diagonal
-    upper: Sparse
-    upper_inverse: Array
-    targets: Array  # (Qv)[targets[k]] = v_k·after[k]
-    after: Array
-
-
-@kernel
-def substitute(factor: Triangles, vectors: Array, work: Array, out: Array) -> None:
-    """out[c] ← M⁻¹·vectors[c]."""
-    for c in range(len(vectors)):
-        for k in range(len(work)):
-            work[k] = vectors[c, at(factor.sources[k])] * factor.before[k]
-        for k in range(len(work)):
-            work[k] *= factor.lower_inverse[k]
-            add_row(factor.lower, k, -work[k], work)
-        for k in range(len(work) - 1, -1, -1):
-            known = dot_row(factor.upper, k, work)
-            work[at(k)] = (work[at(k)] - known) * factor.upper_inverse[at(k)]
-            out[c, at(factor.targets[at(k)])] = work[at(k)] * factor.after[at(k)]
 
 
 @kernel

@@ -2,8 +2,7 @@
 
 The method is approximate minimum degree (Amestoy, Davis and Duff). Eliminating a variable joins
 its neighbours in a clique, which is stored once, as a list, and not as edges. Variables with the
-same neighbours are merged and go together. SuperLU has orderings of its own, but tells their fill
-only by factoring.
+same neighbours are merged and go together. SciPy has no ordering that tells its fill beforehand.
 """
 
 import math
@@ -13,7 +12,7 @@ from ..toolchain.compiler import Array, at, by_reference, inline, kernel, signed
 from .matrices import Sparse, span
 
 _NONE = -1
-_CROWDED = 10  # a variable with over 10√n neighbours goes last, and slows no other
+CROWDED = 10  # a variable with over 10√n neighbours goes last, and slows no other
 
 
 class Graph(NamedTuple):
@@ -83,7 +82,7 @@ def _set_up(graph: Graph, rows: Sparse, columns: Sparse, order: Array) -> int:
         graph.first[v], graph.seen[v], graph.merged[v], graph.cliques[v] = used, v, v, 0
         used = _add_neighbours(graph, columns, v, _add_neighbours(graph, rows, v, used))
         graph.length[v] = graph.degree[v] = used - graph.first[v]
-        graph.weight[v] = graph.length[v] <= _CROWDED * math.sqrt(size)
+        graph.weight[v] = graph.length[v] <= CROWDED * math.sqrt(size)
         if graph.weight[v]:
             _enlist(graph, v)
         else:

@@ -32,6 +32,7 @@ from ..stopping.verdict import (
     EXHAUSTED,
     FALLING,
     GIVING_UP,
+    STAGNANT,
     Limits,
     is_beyond_precision,
     verdict,
@@ -206,7 +207,8 @@ def _review(equations: Equations, way: ByActiveSet, iterates: Iterates, records:
     spent |= walk.rounds >= (_BASIS_ROUNDS if walk.by_basis else _GRAM_ROUNDS)
     last, limited = spent and walk.by_basis, run.iterations >= run.maxiter
     if closed or last or limited:
-        progress = EXHAUSTED if closed else FALLING if limited else GIVING_UP
+        exhausted = STAGNANT if last else EXHAUSTED
+        progress = exhausted if closed else FALLING if limited else GIVING_UP
         run.status = _judge(equations, way, iterates, task, walk, progress)
         if run.status == RUNNING and (last or limited):
             run.status = MAXITER if limited else STALLED

@@ -7,9 +7,9 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from ..algebra.cholesky import Triangles, substitute
 from ..algebra.gram_schmidt import PseudoInverse, apply_pseudo_inverse
 from ..algebra.matrices import Dense, multiply, stored_entries
+from ..algebra.triangles import Triangles, substitute
 from ..algebra.vectors import accumulate, assign, clear, norm
 from ..loop import Corrections, Loop, iterate
 from ..state import COLUMNS, MAXITER, NEVER, NOT_FINITE, ROWS, RUNNING, SOLVED, STALLED

@@ -95,6 +95,15 @@ def _choose_units(equations: Equations, task: Task, b: Array, x: Array) -> bool:
 
 
 @inline
+def _least_norm(equations: Equations) -> float:
+    """Of any x within the bounds, but for a factor of √n."""
+    bounds, least = equations.bounds, 0.0
+    for j in range(bounds.shape[1]):
+        least = max(least, bounds[0, j], -bounds[1, j])
+    return least
+
+
+@inline
 def reset_records(
     run: Run,
     task: Task,
@@ -109,7 +118,7 @@ def reset_records(
     run.status, run.reason, run.index, run.maxiter = RUNNING, START, -1, maxiter
     run.iterations = run.leg_steps = run.place = schedule.legs = schedule.earliest_test = 0
     run.step_flops = task.test_flops = 0.0
-    run.least_curvature = math.inf
+    run.least_curvature = task.least_gradient = math.inf
     schedule.endless = rtol == 0 and atol == 0
     forget(stall)
     task.cause, task.accepted_at, task.give_up, task.verified = NO_STALL, -1, False, True
@@ -148,6 +157,7 @@ def begin(
                 clear(x)  # the one minimiser, which the dual form would find nothing to move to
             confine(equations, iterates.cell, task.x_unit, x)
             finite &= not math.isnan(_exponent(x))
+        task.forced_size = norm(x) if task.reference == 0 else _least_norm(equations) / task.x_unit
         if not finite:
             run.status = NOT_FINITE
         assign(iterates.best[c], 1.0, x)

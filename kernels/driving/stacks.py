@@ -99,7 +99,9 @@ def _form_gram(way: ByActiveSet, stack: Stack, equations: Equations, squares: Ar
 @inline
 def _limits(like: Limits, norm: float, width: int) -> Limits:
     typical = norm / math.sqrt(width)
-    return Limits(like.epsilon, norm, typical, 0.0, like.accelerated, like.bounded_drift, 0.0)
+    return Limits(
+        like.epsilon, norm, typical, 0.0, like.accelerated, like.bounded_drift, 0.0, 1.0 * width
+    )
 
 
 @generic

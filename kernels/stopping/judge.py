@@ -31,6 +31,7 @@ from .verdict import (
     FALLING,
     GIVING_UP,
     SETTLED,
+    STAGNANT,
     Evidence,
     Limits,
     cannot_fall,
@@ -86,7 +87,9 @@ def _progress(trial: Trial, limits: Limits, pace: Pace, improved: bool) -> int:
     elif run.reason == BROKEN or (fruitless and pace.exact):
         stall.strikes += 1
     exhausted |= _has_no_loss(trial, pace) or (fruitless and not schedule.endless)
-    if exhausted or (run.reason == FINAL and stall.strikes >= STRIKES):
+    if run.reason == FINAL and (exhausted or stall.strikes >= STRIKES):
+        return STAGNANT
+    if exhausted:
         return EXHAUSTED
     if run.reason == FINAL:
         return GIVING_UP
@@ -156,6 +159,10 @@ def judge(trial: Trial, limits: Limits, pace: Pace) -> None:
     if is_solved(task, limits, seen):
         run.status = SOLVED
         return
+    # For columns the level is a norm of the gradient, which may have been lower between tests.
+    is_known = pace.monotone and pace.exact and run.reason != START and level > 0
+    dip = min(schedule.lowest / level, 1.0) if is_known else 1.0
+    task.least_gradient = min(task.least_gradient, dip * seen.gradient)
     # One huge row must not hide the others.
     acceptable = seen.misfit < math.inf and task.row_residual <= task.rtol * task.row_reference
     if acceptable and task.accepted_at < 0:

@@ -1,10 +1,11 @@
 """When refinement by a factor has done all that it can. Like the verdict, it takes arrays too."""
 
 from ..toolchain.compiler import inline
-from .verdict import DOUBLE_EPSILON, EXHAUSTED, FALLING, SETTLED, Goal, Limits
+from .verdict import DOUBLE_EPSILON, EXHAUSTED, FALLING, SETTLED, STAGNANT, Goal, Limits
 
 _OWN_ROUNDING = 8 * DOUBLE_EPSILON  # of a correction to an x that is already right
 _SETTLED = 1e-8  # however loose rtol is, a larger correction is worth its small cost
+_LAST_DIGITS = 100  # ε
 
 
 @inline
@@ -12,7 +13,9 @@ def refinement_progress(goal: Goal, limits: Limits, change: float, stagnant: boo
     """From the size of the next correction, relative to x, and whether it has stopped shrinking."""
     exhausted = stagnant | (change <= limits.epsilon + _OWN_ROUNDING)
     settled = exhausted | (change <= min(goal.rtol, _SETTLED))
-    return FALLING + (SETTLED - FALLING) * settled + (EXHAUSTED - SETTLED) * exhausted
+    progress = FALLING + (SETTLED - FALLING) * settled + (EXHAUSTED - SETTLED) * exhausted
+    in_last_digits = change <= _SETTLED + _LAST_DIGITS * limits.epsilon
+    return progress + (STAGNANT - EXHAUSTED) * (stagnant & in_last_digits)
 
 
 @inline

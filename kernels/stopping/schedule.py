@@ -66,7 +66,8 @@ def reason_to_test(schedule: Schedule, pace: Pace, run: Run, level: float, size:
     schedule.legs += 1
     schedule.estimate = level
     schedule.lowest = min(schedule.lowest, level)
-    if run.broken or not level <= _EXPLODED * max(schedule.lowest, pace.noise * schedule.origin):
+    usual = schedule.lowest if pace.exact else schedule.origin  # an estimate can be 0 by chance
+    if run.broken or not level <= _EXPLODED * max(usual, pace.noise * schedule.origin):
         return BROKEN
     noise = pace.noise * max(size, schedule.origin)
     if run.iterations >= schedule.earliest_test:

@@ -18,7 +18,8 @@ DOUBLE_EPSILON = 2.0**-52
     SETTLED,  # ‖r‖ stands still while the losses fall on
     GIVING_UP,  # it has stalled
     EXHAUSTED,  # it has solved for the correction, and that changes nothing
-) = range(4)
+    STAGNANT,  # it has done so again, and x moves only in its last digits
+) = range(5)
 
 TINY = 1e-300  # lets 0/0 be 0
 _SLACK = 4  # rounding errors in a norm, in units of ε
@@ -37,6 +38,8 @@ class Goal(Protocol):
     @property
     def reference(self) -> float: ...
     @property
+    def forced_size(self) -> float: ...
+    @property
     def patient(self) -> bool: ...
     @property
     def thorough(self) -> bool: ...
@@ -52,6 +55,7 @@ class Limits(NamedTuple):
     accelerated: bool  # CG or a line search: a restart loses something
     bounded_drift: bool  # x cannot run off along a null space, and so make rounding look large
     least_singular_value: float = 0.0  # a lower bound on it, such as damp
+    longest_row: float = 1.0  # the most terms in an entry of Ax
 
 
 class Evidence(NamedTuple):
@@ -79,21 +83,32 @@ def is_solved(goal: Goal, limits: Limits, seen: Evidence) -> bool:
     return (seen.residual <= goal.tolerance) & precise
 
 
+@inline
+def _worst_rounding(limits: Limits) -> float:
+    """In r, over the weight of x, where a row's n terms are alike and so all round the same way.
+
+    Their sum is then √n times their weight, and its additions err by up to about nε/4 of it.
+    """
+    terms = limits.longest_row
+    return math.sqrt(terms) * (limits.epsilon + DOUBLE_EPSILON * terms / 4)
+
+
 @part
-def _gradient_has_meaning(goal: Goal, limits: Limits, seen: Evidence) -> bool:
+def _gradient_has_meaning(goal: Goal, limits: Limits, seen: Evidence, rounding: float) -> bool:
     """Neither a huge x nor one huge column may be what makes the gradient look small."""
     reach = _NORMAL_EQUATIONS_REACH if limits.accelerated else math.inf
     largest = min(_SWAMPED / limits.epsilon, reach)
     modest = (seen.weight <= largest * goal.reference) | (seen.weight <= largest * seen.residual)
+    modest |= seen.weight <= _COLUMN_SLACK * limits.frobenius * goal.forced_size
     resolution = max(goal.rtol, limits.epsilon ** (2 / 3))
-    allowed = resolution * seen.residual + _COLUMN_SLACK * limits.epsilon * seen.weight
+    allowed = resolution * seen.residual + (_COLUMN_SLACK * limits.epsilon + rounding) * seen.weight
     return modest & (seen.residual < math.inf) & (seen.unitless_gradient <= allowed)
 
 
 @inline
 def passes_gradient_test(goal: Goal, limits: Limits, seen: Evidence) -> bool:
     passes = seen.gradient <= goal.rtol * limits.frobenius * seen.residual
-    return passes & _gradient_has_meaning(goal, limits, seen)
+    return passes & _gradient_has_meaning(goal, limits, seen, 0.0)
 
 
 @inline
@@ -112,13 +127,16 @@ def has_rounded_gradient(limits: Limits, seen: Evidence) -> bool:
 @part
 def is_least_squares(goal: Goal, limits: Limits, seen: Evidence, progress: int) -> bool:
     passes, slack = passes_gradient_test(goal, limits, seen), _SLACK * limits.epsilon
-    rounded = has_rounded_gradient(limits, seen) & _gradient_has_meaning(goal, limits, seen)
+    # Usually rounding errors cancel. Only a stagnant x shows that here they do not.
+    worst = (progress == STAGNANT) * _worst_rounding(limits)
+    allowed = (slack + worst) * limits.frobenius * (seen.residual + seen.weight)
+    rounded = (seen.gradient <= allowed) & _gradient_has_meaning(goal, limits, seen, worst)
     rounded &= passes | (goal.rtol >= limits.epsilon)
     # Rounding x can hide a small singular value in that gradient. It does not if the method has
     # solved for the correction, or if the gradient or r itself is negligible.
     negligible = seen.gradient <= slack * limits.typical_column * seen.residual
     negligible |= (seen.residual <= slack * seen.weight) & limits.bounded_drift
-    nothing_hidden = (progress == EXHAUSTED) & limits.bounded_drift
+    nothing_hidden = (progress >= EXHAUSTED) & limits.bounded_drift
     nothing_hidden |= (progress >= GIVING_UP) & negligible
     return (rounded & nothing_hidden) | ((not goal.patient) & passes & (progress >= SETTLED))
 

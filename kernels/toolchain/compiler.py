@@ -15,7 +15,15 @@ from llvmlite import ir
 from numba.extending import intrinsic, overload, register_jitable
 
 from . import notice  # noqa: F401
-from .numba_private import cache_on_disk, compile_once, lean_code, link_only, reference_maker
+from .numba_private import (
+    OUTSIDE_TYPES,
+    cache_on_disk,
+    compile_once,
+    is_ours,
+    lean_code,
+    link_only,
+    reference_maker,
+)
 
 Array = np.ndarray[Any, Any]
 Scalar = complex  # an entry of A or of a vector: real or complex, in either precision
@@ -42,6 +50,8 @@ def kernel(function: Function) -> Function:
     if INTERPRETED:
         return cast(Function, np.errstate(all="ignore")(function))
     compiled = functools.partial(numba.njit, function, nogil=True, **_FLAGS)
+    if not is_ours(function):
+        return cast(Function, compiled())
     if not cache_on_disk(dispatcher := compiled()):
         with contextlib.suppress(RuntimeError):  # with nowhere to write, each process compiles
             dispatcher = compiled(cache=True)
@@ -80,6 +90,15 @@ def generic(default: Callable[..., Any]) -> Any:
         plain = _PYTHON_CLASSES.get(type(types[0]), object)
         return dispatch.dispatch(getattr(types[0], "instance_class", plain))
 
+    def register(kind: type) -> Callable[[Function], Function]:
+        def add(function: Function) -> Function:
+            if not is_ours(function):
+                OUTSIDE_TYPES.add(kind.__name__)
+            return cast(Function, register_plainly(kind, function))
+
+        return add
+
+    register_plainly, dispatch.register = dispatch.register, register  # type: ignore[assignment, method-assign]
     overload(dispatch, jit_options=_INLINE, strict=False)(choose)
     compile_once(dispatch)
     return dispatch

@@ -6,12 +6,11 @@ from typing import Any
 
 from numba.core import event
 
-_KERNELS = __name__.rsplit(".", 2)[0]
+from .numba_private import is_ours
 
 
 def _is_ours(compilation: Any) -> bool:
-    module = getattr(compilation.data["dispatcher"].py_func, "__module__", None) or ""
-    return module.startswith(_KERNELS)
+    return is_ours(compilation.data["dispatcher"].py_func)
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

@@ -20,6 +20,7 @@ from typing import Any
 import numba
 from numba import extending
 
+_KERNELS = __name__.rsplit(".", 2)[0]
 _TESTED = {f"0.{minor}" for minor in range(61, 69)}
 _LIBRARY_PARTS = (
     "_finalized _ensure_finalized _optimize_final_module _finalize_final_module add_ir_module "
@@ -79,8 +80,20 @@ def _sources(folder: Traversable) -> Iterator[bytes]:
 @functools.cache
 def _source_stamp() -> str:
     """Of all kernels, in a folder or an archive. Empty if they cannot be read."""
-    source = b"".join(_sources(resources.files(__name__.rsplit(".", 2)[0])))
+    source = b"".join(_sources(resources.files(_KERNELS)))
     return hashlib.sha256(source).hexdigest()[:12] if source else ""
+
+
+# The names of the types that bring in code from outside the kernels, whose edits cannot be seen.
+OUTSIDE_TYPES = {"Dispatcher"}
+
+
+def is_ours(function: Any) -> bool:
+    return f"{getattr(function, '__module__', '')}.".startswith(f"{_KERNELS}.")
+
+
+def _runs_outside_code(key: Any) -> bool:
+    return any(name in repr(key) for name in OUTSIDE_TYPES)
 
 
 class _Store:
@@ -103,6 +116,8 @@ class _Store:
         return self.folder / f"{self.prefix}{digest}.kernel"
 
     def load(self, key: Any, *_more: Any, **_named: Any) -> Any:
+        if _runs_outside_code(key):
+            return None
         with contextlib.suppress(Exception):
             content = self._path(key).read_bytes()
             if content[:32] == hashlib.sha256(content[32:]).digest():
@@ -110,7 +125,7 @@ class _Store:
         return None
 
     def save(self, key: Any, data: Any, *_more: Any, **_named: Any) -> None:
-        if "Dispatcher" in repr(key):  # holds a user's function, whose edits we cannot see
+        if _runs_outside_code(key):
             return
         path = self._path(key)
         draft = path.with_suffix(f".{os.urandom(8).hex()}.draft")
@@ -208,6 +223,11 @@ class Reference(numba.types.Type):  # type: ignore[misc]
     def __init__(self, target: Any) -> None:
         self.target, self.instance_class = target, target.instance_class
         super().__init__(f"Reference({target})")
+
+    @property
+    def key(self) -> Any:
+        """Not the name, as by default: that of a user's function is reused once it is collected."""
+        return self.target
 
     def field(self, name: str) -> Any:
         kind = self.target[self.target.fields.index(name)]

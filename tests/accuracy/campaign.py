@@ -1,6 +1,7 @@
-"""Random problems that vary what real data vary, with the default's x judged against pivoted QR.
+"""The default's x on random hard problems, by every way to reach it, judged against pivoted QR.
 
-    python tests/accuracy/campaign.py FIRST_SEED COUNT
+    python tests/accuracy/campaign.py FIRST_SEED COUNT [WAY]
+    mpiexec -n 2 python tests/accuracy/campaign.py FIRST_SEED COUNT MPI
 
 The tests run a few hundred of them. Run many thousands after a change to a plan or a threshold.
 """
@@ -14,117 +15,41 @@ from unittest import mock
 
 import numpy as np
 import scipy.sparse
-from references import by_extended_precision, by_fractions, by_pivoted_qr
+from problems import LARGE, STRUCTURES, draw, draw_large
+from references import by_pivoted_qr
+from scipy.sparse.linalg import aslinearoperator
 
 import adasketch
-from adasketch._planning import blocks, costs, default, facts, planner, table
+from adasketch._planning import blocks, costs, default, facts, once, planner, table
 
 FORCED = [row.name for row in (table.SAMPLE, *table.ITERATIONS, *table.FACTORS)]
-WAYS = ["solve", "Solver", "batch", "no factor", *FORCED]
+WITHOUT_FACTOR = ["no factor", "operator, no factor", "MPI"]
+WAYS = ["solve", "Solver", "batch", "stack", "handle", "operator", *WITHOUT_FACTOR[:2], *FORCED]
+LARGE_WAYS = ["solve", "Solver", "handle", "operator"]
+SYMMETRIC = ["definite", "laplacian", "ungrounded", "weakly grounded"]
+SQUARE = ["square", "dominant", "Markov chain", "bordered", "saddle point", "pattern"]
 SHAPES = {
     "a sample of the rows": ["tall"],
-    "CG with a diagonal preconditioner": ["definite", "laplacian"],
-    "CG with a low-rank preconditioner": ["definite", "laplacian"],
-    "CG": ["definite", "laplacian"],
-    "BiCGSTAB with a diagonal preconditioner": ["dominant", "square"],
+    "CG with a diagonal preconditioner": SYMMETRIC,
+    "CG with a low-rank preconditioner": SYMMETRIC,
+    "CG": SYMMETRIC,
+    "BiCGSTAB with a diagonal preconditioner": ["dominant", "square", "Markov chain"],
     "Kaczmarz sweeps": ["tall", "wide"],
-    "CG over Kaczmarz sweeps": ["square", "wide", "dominant"],
-    "CG on the rows": ["square", "wide", "dominant"],
-    "Cholesky of A": ["definite"],
-    "shifted Cholesky of A": ["definite", "laplacian"],
-    "LU": ["square", "dominant", "definite"],
+    "CG over Kaczmarz sweeps": [*SQUARE, "wide", "wide"],
+    "CG on the rows": [*SQUARE, "wide", "wide"],
+    "Cholesky of A": ["definite", "weakly grounded"],
+    "shifted Cholesky of A": SYMMETRIC,
+    "LU": [*SQUARE, "definite"],
+    "a factor without its null space": ["ungrounded", "Markov chain", "saddle point", "pattern"],
     "two Cholesky factors": ["tall"],
     "LU of the augmented system": ["tall", "wide"],
 }
-ALL_SHAPES = ["tall", "tall", "tall", "wide", "square", "definite", "dominant", "laplacian"]
-SPARSE_ONLY = {*FORCED[4:7], "LU of the augmented system"}
+PLAIN_SHAPES = ["tall", "tall", "tall", "wide", "square", "definite", "dominant", "laplacian"]
+ALL_SHAPES = [*PLAIN_SHAPES, *STRUCTURES]
+SPARSE_ONLY = {*FORCED[4:7], "LU of the augmented system", "a factor without its null space"}
 DENSE_ONLY = {"CG with a low-rank preconditioner", "a sample of the rows", "two Cholesky factors"}
-
-
-class Problem(NamedTuple):
-    A: np.ndarray
-    b: np.ndarray
-    exact: np.ndarray
-    by_qr: np.ndarray
-    traits: list
-    rank: int | None = None  # where it is not full
-
-
-def _normal(rng, dtype, *shape):
-    real = rng.standard_normal(shape)
-    return real + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else real
-
-
-def _plain_matrix(rng, shape, short, dtype, digits):
-    """With a condition of up to 10**digits."""
-    if shape in ("dominant", "laplacian"):
-        links = rng.uniform(0.1, 1, (short, short)) * (rng.random((short, short)) < 3 / short)
-        links += np.roll(np.eye(short), 1, 1)
-        if shape == "laplacian":  # in eighths, so that the rows sum to zero exactly
-            links = np.ceil(8 * (links + links.T)) / 8
-            return np.diag(links.sum(axis=1)) - links
-        return np.diag(links.sum(axis=1) * (1 + 10 ** -rng.uniform(0, digits))) - links
-    long = short if shape in ("square", "definite") else int(short * rng.uniform(1.2, 12)) + 1
-    long += 40 * (shape == "tall" and rng.random() < 0.5)
-    left, right = (np.linalg.qr(_normal(rng, dtype, size, short))[0] for size in (long, short))
-    values = np.geomspace(1, 10 ** -(rng.uniform(0, digits) * rng.integers(2)), short)
-    A = (right if shape == "definite" else left) * values @ right.conj().T * np.sqrt(long)
-    return (A + A.conj().T) / 2 if shape == "definite" else A.T if shape == "wide" else A
-
-
-def draw(rng, shape, short, dtype):
-    digits = 4 if np.dtype(dtype).char in "fF" else 10  # of spread, in any one trait
-    A, traits = _plain_matrix(rng, shape, short, dtype, 0.9 * digits), [shape, np.dtype(dtype).name]
-    (m, n), x = A.shape, _normal(rng, dtype, A.shape[1])
-
-    def has(trait, chance=0.2):
-        if rng.random() < chance:
-            traits.append(trait)
-        return traits[-1] == trait
-
-    def decades(size):
-        return 10 ** rng.uniform(0, rng.uniform(0, digits), size)
-
-    rows = np.ones(m)
-    if shape == "tall" and has("an intercept", 0.4):
-        A[:, 0] = 1
-        if has("offset columns", 0.5):
-            A[:, 1:] += 10 ** rng.uniform(0, 0.7 * digits) * (rng.random(n - 1) < 0.3)
-        if has("an offset in b", 0.6):
-            x[0] = 10 ** rng.uniform(0, digits)
-    if shape == "definite" and has("units", 0.3):
-        units = np.sqrt(decades(n))
-        A, x = A * np.outer(units, units), x / units ** rng.integers(2)
-    if shape in ("definite", "dominant") and has("a penalty"):
-        A[np.diag_indices(n)] += 10.0**digits * (rng.random(n) < 2 / n)
-    if shape not in ("definite", "laplacian"):
-        if has("column scales"):
-            units = decades(n)
-            A, x = A * units, x / units ** rng.integers(2)
-        if has("row scales"):
-            rows = decades(m)
-        elif has("heavy rows"):
-            rows[rng.integers(m, size=rng.integers(1, 4))] = 10 ** rng.uniform(3, digits)
-    b, noise = A @ x, rng.choice([0, 0, 1e-12, 3e-9, 3e-8, 1e-2])
-    b = rows * (b + noise * np.linalg.norm(b) / np.sqrt(m) * _normal(rng, dtype, m))
-    A, b = (rows[:, None] * A).astype(dtype), b.astype(dtype)
-    traits.append(f"noise {noise:g}")
-
-    # A matrix of deficient rank is C·T, exactly, for a C of full rank.
-    full, mixing = A, np.eye(n)
-    if shape == "laplacian":
-        full, mixing = A[:, 1:], np.c_[-np.ones(n - 1), np.eye(n - 1)]
-    elif shape in ("tall", "square") and n > 2 and has("repeated columns"):
-        rank = rng.integers(n // 2, n)
-        mixing = np.eye(rank)[:, np.r_[:rank, rng.integers(rank, size=n - rank)]]
-        mixing[:, rank:] *= rng.choice([0, 1, -2, 0.5], n - rank)
-        full = A[:, :rank]
-        A = (full @ mixing).astype(dtype)
-    truth = by_fractions if short <= 6 and A.dtype.kind == "f" else by_extended_precision
-    if full is A:
-        return Problem(A, b, truth(A, b), by_pivoted_qr(A, b), traits)
-    exact = by_extended_precision(mixing, truth(full, b))
-    return Problem(A, b, exact, by_pivoted_qr(A, b, len(mixing)), traits, len(mixing))
+DENSE_ONLY |= {"stack"}
+HANDLE_RTOL = 1e4  # ε
 
 
 @contextlib.contextmanager
@@ -154,32 +79,81 @@ def forced(name):
 
 
 def _fewer_steps(count, short):
-    return count * max(3000, 50 * short)
+    return count * max(3000, min(50 * short, 8000))
 
 
-def _solve(way, A, b):
-    if way == "solve":
-        return adasketch.solve(A, b)
-    if way == "batch":
-        result = adasketch.solve(A, np.c_[b, 2 * b, -b])
-        result.x = result.x[:, 0]
+@contextlib.contextmanager
+def naming_rows():
+    """Gives a function from a result to the row of the table whose plan made its x; or None."""
+    built, build = [], once.Once.__call__
+
+    def spy(self, key, *arguments):
+        built.append((key, build(self, key, *arguments)))
+        return built[-1][1]
+
+    def row_of(result):
+        rows = (key for key, plan in built if getattr(plan, "plan", None) is result.plan)
+        return next((key for key in rows if key in [*FORCED, table.LOCAL_SOURCE.name]), None)
+
+    with mock.patch.object(once.Once, "__call__", spy):
+        yield row_of
+
+
+class Answer(NamedTuple):
+    x: np.ndarray
+    converged: bool
+    plan: object
+    message: str
+
+
+def _by_handle(A, b, memory_limit):
+    solver = adasketch.Solver(A, memory_limit=memory_limit)
+    x, rtol = np.zeros(A.shape[1], solver.dtype), HANDLE_RTOL * float(np.finfo(A.dtype).eps)
+    status, _ = adasketch.solve_into(solver.handle(), b, x, rtol, _fewer_steps(*A.shape[::-1]))
+    return Answer(x, status <= adasketch.Status.LEAST_SQUARES, "a handle", f"status {status}")
+
+
+def _over_ranks(A, b):
+    from mpi4py import MPI
+
+    rows = np.array_split(np.arange(len(b)), MPI.COMM_WORLD.size)[MPI.COMM_WORLD.rank]
+    with mock.patch("adasketch.mpi.default_maxiter", _fewer_steps):
+        return adasketch.mpi.solve(A[rows], b[rows])
+
+
+def _solve(way, A, b, memory_limit=None):
+    if way in WITHOUT_FACTOR:
+        memory_limit = 0
+    if way == "MPI":
+        return _over_ranks(A, b)
+    if way == "handle":
+        return _by_handle(A, b, memory_limit)
+    if way in ("batch", "stack"):
+        given = (A, np.c_[b, 2 * b, -b]) if way == "batch" else (np.stack([A, A]), np.stack([b, b]))
+        result = adasketch.solve(*given)
+        result.x = result.x[:, 0] if way == "batch" else result.x[1]
         return result
-    if way == "no factor":
-        with mock.patch.object(planner, "default_maxiter", _fewer_steps):
-            return adasketch.solve(A, b, memory_limit=0)
-    no_shortcut = mock.patch("adasketch._solver.TINY_FLOPS", -1)  # the way "solve" covers it
-    with no_shortcut, contextlib.nullcontext() if way == "Solver" else forced(way):
-        return adasketch.Solver(A).solve(b)
+    if way in FORCED or way == "Solver":
+        no_shortcut = mock.patch("adasketch._solver.TINY_FLOPS", -1)  # the way "solve" covers it
+        with no_shortcut, forced(way) if way in FORCED else _with_fewer_steps():
+            return adasketch.Solver(A, memory_limit=memory_limit).solve(b)
+    with _with_fewer_steps():
+        A = aslinearoperator(A) if way.startswith("operator") else A
+        return adasketch.solve(A, b, memory_limit=memory_limit)
+
+
+def _with_fewer_steps():
+    return mock.patch.object(planner, "default_maxiter", _fewer_steps)
 
 
 class Trial(NamedTuple):
     verdict: str  # "right", "warned", "wrong", or an excuse
-    plan: str
+    row: str | None  # of the table of plans
     details: str
 
 
 def _excuse(problem, error):
-    """The two cases that the guarantees leave out; any other is "wrong"."""
+    """The cases that the guarantees leave out; any other is "wrong"."""
     A, b, epsilon = problem.A, problem.b, np.finfo(problem.A.dtype).eps
     rank = problem.rank or min(A.shape)
     lengths = np.linalg.norm(A, axis=0)
@@ -192,37 +166,91 @@ def _excuse(problem, error):
     return "QR was lucky" if error * np.linalg.norm(problem.exact) <= 100 * usual else "wrong"
 
 
+def _has_residual_that_it_claims(problem, x):
+    """All that a handle promises, since it stops at its tolerance as any solve with one does."""
+    A, b = (each.astype(np.result_type(each.dtype, float)) for each in problem[:2])
+    size, rtol = np.sqrt((abs(A) ** 2).sum()), 1.01 * HANDLE_RTOL * np.finfo(problem.A.dtype).eps
+    r = b - A @ x
+    residual, rounding = np.linalg.norm(r), 10 * size * np.linalg.norm(x) / HANDLE_RTOL
+    is_least = np.linalg.norm(A.conj().T @ r) <= rtol * size * (residual + rounding)
+    return residual <= rtol * (np.linalg.norm(b) + rounding) or is_least
+
+
+def _is_shortest(problem, x):
+    """x may stray into the null space only as far as it errs outside it, or by 1e-3."""
+    error = (x - problem.exact).astype(complex)
+    rows = np.linalg.svd(problem.A.astype(complex))[2][: problem.rank]
+    visible = np.linalg.norm(rows @ error)
+    return np.linalg.norm(error) <= 100 * visible + 1e-3 * np.linalg.norm(problem.exact)
+
+
+def _verdict(problem, way, x, ours, qr, has_factor):
+    A, b, is_large = problem.A, problem.b, scipy.sparse.issparse(problem.A)
+    if way == "handle":
+        is_right = _has_residual_that_it_claims(problem, x)
+        is_right = is_right and (is_large or not problem.rank or _is_shortest(problem, x))
+    elif "fading" in problem.traits:  # no x is the right one, but each should fit as `lstsq`'s does
+        fit, best = (np.linalg.norm(b - A.astype(complex) @ each) for each in (x, problem.exact))
+        is_right = fit <= 100 * (best + np.finfo(A.dtype).eps * np.linalg.norm(b))
+    else:  # with no factor, the promise is a warning where x has fewer than three digits
+        is_right = ours <= max(100 * qr, 1e-8 if has_factor else 1e-2)
+        if not (is_right or is_large):
+            return _excuse(problem, ours)
+    return "right" if is_right else "wrong"
+
+
+def _judge(seed, way, problem, A, memory_limit=None):
+    with warnings.catch_warnings(record=True) as caught, naming_rows() as row_of:
+        warnings.simplefilter("always")
+        result = _solve(way, A, problem.b, memory_limit)
+    assert all(each.category.__module__.startswith("adasketch") for each in caught), caught
+    assert result.converged or caught or way == "handle"
+    size = np.linalg.norm(problem.exact)
+    ours, qr = (float(np.linalg.norm(x - problem.exact) / size) for x in (result.x, problem.by_qr))
+    details = (
+        f"seed {seed}, {way}: {'sparse' if scipy.sparse.issparse(A) else 'dense'} {A.shape}, "
+        f"{', '.join(problem.traits)}, memory_limit {memory_limit}; error {ours:.1e}, "
+        f"QR's {qr:.1e}; {result.plan}; {result.message}"
+    )
+    if caught or not result.converged:
+        return Trial("warned", None, details)
+    has_factor = way not in WITHOUT_FACTOR and memory_limit is None
+    return Trial(_verdict(problem, way, result.x, ours, qr, has_factor), row_of(result), details)
+
+
 def trial(seed, way, largest=60, dtypes="ddddDf"):
     rng = np.random.default_rng(seed)
     short = int(np.exp(rng.uniform(np.log(2), np.log(largest))))
     problem = draw(rng, rng.choice(SHAPES.get(way, ALL_SHAPES)), short, rng.choice([*dtypes]))
     sparse = way in SPARSE_ONLY or (way not in DENSE_ONLY and rng.random() < 0.5)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = _solve(way, scipy.sparse.csr_array(problem.A) if sparse else problem.A, problem.b)
-    assert all(each.category.__module__.startswith("adasketch") for each in caught), caught
-    assert result.converged or caught
-    size = np.linalg.norm(problem.exact)
-    ours, qr = (float(np.linalg.norm(x - problem.exact) / size) for x in (result.x, problem.by_qr))
-    # With no factor, the promise is a warning where x has fewer than three digits.
-    allowed = max(100 * qr, 1e-2 if way == "no factor" else 1e-8)
-    details = (
-        f"seed {seed}, {way}: {'sparse' if sparse else 'dense'} {problem.A.shape}, "
-        f"{', '.join(problem.traits)}; error {ours:.1e}, QR's {qr:.1e}; "
-        f"{result.plan}; {result.message}"
-    )
-    verdict = "warned" if caught else "right" if ours <= allowed else _excuse(problem, ours)
-    return Trial(verdict, str(result.plan), details)
+    return _judge(seed, way, problem, scipy.sparse.csr_array(problem.A) if sparse else problem.A)
+
+
+def large_trial(seed, way, largest=5000, dtypes="dddf"):
+    """Nothing is forced: its size and its memory limit take it to the iterative plans."""
+    rng = np.random.default_rng(seed)
+    size = int(largest * rng.uniform(0.2, 1))
+    problem = draw_large(rng, rng.choice(LARGE), size, rng.choice([*dtypes]))
+    return _judge(seed, way, problem, problem.A, rng.choice([0, 30, 300, 3000]) * size)
+
+
+def main(first, count, ways=WAYS):
+    tally = Counter()
+    for seed in range(first, first + count):
+        is_large = seed % 41 == 0
+        choices = LARGE_WAYS if is_large and len(ways) > 1 else ways
+        way = choices[seed % len(choices)]
+        if is_large and way in [*LARGE_WAYS, "MPI"]:
+            outcome, group = large_trial(seed, way), "large"
+        else:
+            outcome = trial(seed, way, 150 if seed % 7 == 0 else 40)
+            group = "without room for a factor" if way in WITHOUT_FACTOR else "with room"
+        tally[group, outcome.verdict] += 1
+        if outcome.verdict not in ("right", "warned"):
+            print(outcome.verdict, outcome.details, flush=True)
+    for (group, verdict), number in sorted(tally.items()):
+        print(f"{group}: {number} {verdict}")
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
-    tally = Counter()
-    for seed in range(first, first + count):
-        way = WAYS[seed % len(WAYS)]
-        outcome = trial(seed, way, 150 if seed % 7 == 0 else 40)
-        tally[way == "no factor", outcome.verdict] += 1
-        if outcome.verdict not in ("right", "warned"):
-            print(outcome.verdict, outcome.details, flush=True)
-    for (unfactored, verdict), number in sorted(tally.items()):
-        print(f"{'without' if unfactored else 'with'} room for a factor: {number} {verdict}")
+    main(*map(int, sys.argv[1:3]), sys.argv[3:] or WAYS)

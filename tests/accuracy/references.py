@@ -18,21 +18,27 @@ def by_fractions(A, b):
     return (table[:, -1] if tall else A.T @ table[:, -1]).astype(float)
 
 
-def _extended_qr(M):
+def _extended_qr(M, rank=None):
     """Householder's, with column pivoting, in NumPy's longest floating-point type."""
     M, reflectors, pivots = M.astype(np.result_type(M, np.longdouble)), [], np.arange(M.shape[1])
-    for k in range(M.shape[1]):
+    for k in range(rank or M.shape[1]):
         best = k + (abs(M[k:, k:]) ** 2).sum(axis=0).argmax()
         M[:, [k, best]], pivots[[k, best]] = M[:, [best, k]], pivots[[best, k]]
         v = M[k:, k].copy()
         v[0] += (v[0] / abs(v[0]) if v[0] else 1) * np.linalg.norm(v)
         reflectors.append(v / np.linalg.norm(v))
         M[k:, k:] -= 2 * np.outer(reflectors[k], reflectors[k].conj() @ M[k:, k:])
-    return reflectors, np.triu(M[: M.shape[1]]), pivots
+    return reflectors, np.triu(M[: len(reflectors)]), pivots
 
 
-def by_extended_precision(A, b):
+def by_extended_precision(A, b, rank=None):
     """Three digits beyond pivoted QR in double, where `longdouble` has them."""
+    if rank is not None and rank < min(A.shape):
+        reflectors, R, pivots = _extended_qr(A, rank)
+        y = b.astype(np.result_type(R, b))
+        for k, v in enumerate(reflectors):
+            y[k:] -= 2 * v * (v.conj() @ y[k:])
+        return by_extended_precision(R, y[:rank])[np.argsort(pivots)]
     tall = A.shape[0] >= A.shape[1]
     M = A if tall else A.conj().T
     order = np.argsort(-abs(M).max(axis=1))

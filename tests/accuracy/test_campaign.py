@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-from campaign import FORCED, WAYS, trial
+from campaign import FORCED, LARGE_WAYS, WAYS, WITHOUT_FACTOR, large_trial, trial
 from references import by_extended_precision, by_fractions, by_pivoted_qr
 from support import relative_error
-
-from adasketch._planning.once import Once
 
 needs_extended_precision = pytest.mark.skipif(
     np.finfo(np.longdouble).eps > 1e-18, reason="longdouble is no longer than double here"
@@ -30,7 +28,7 @@ def test_the_references_agree(shape):
 def check(trials, way):
     assert not [each.details for each in trials if each.verdict == "wrong"]
     right = sum(each.verdict == "right" for each in trials)
-    assert right >= (0.5 if way == "no factor" else 0.9) * len(trials)
+    assert right >= (0.5 if way in WITHOUT_FACTOR else 0.9) * len(trials)
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -46,15 +44,15 @@ def test_larger_systems_against_pivoted_qr(way):
     check([trial(seed, way, 60, dtypes) for seed in range(100, 140)], way)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("way", LARGE_WAYS)
+def test_large_structured_systems_in_little_memory(way):
+    trials = [large_trial(seed, way, 2000) for seed in range(30)]
+    assert not [each.details for each in trials if each.verdict == "wrong"]
+    assert sum(each.verdict == "right" for each in trials) >= len(trials) / 2
+
+
 @pytest.mark.parametrize("name", FORCED)
-def test_each_plan_is_really_forced(name, monkeypatch):
-    built, once = [], Once.__call__
-
-    def spy(self, key, *arguments):
-        built.append(once(self, key, *arguments) and key)
-        return once(self, key, *arguments)
-
-    monkeypatch.setattr(Once, "__call__", spy)
-    for seed in range(40):
-        trial(seed, name, 7, "d")
-    assert built.count(name) >= 3
+def test_each_plan_is_really_forced(name):
+    trials = [trial(seed, name, 7, "d") for seed in range(60)]
+    assert sum(each.row == name and each.verdict == "right" for each in trials) >= 3

@@ -58,3 +58,18 @@ def test_a_vanishing_weight_is_a_weight_of_zero():
     X = np.arange(5.0)[:, None]
     tiny, zero = (KernelRidge().fit(X, X[:, 0], [1, 1, 1, 1, weight]) for weight in (1e-320, 0))
     assert_allclose(tiny.dual_coef_, zero.dual_coef_)
+
+
+@pytest.mark.parametrize("alpha", [0, 1e-20])
+def test_weights_count_where_the_ridge_does_not(alpha):
+    model = KernelRidge(alpha).fit([[0], [0], [3]], [0, 1, 2], sample_weight=[1, 9, 1])
+    assert model.predict([[0], [3]]) == pytest.approx([0.9, 2])
+
+
+@pytest.mark.parametrize("ratio", [0.6, 0.3])
+def test_weights_that_fade_away_are_no_cause_to_warn(ratio):
+    X = np.random.default_rng(0).normal(size=(100, 3))
+    y, weights = np.sin(X.sum(axis=1)), ratio ** np.arange(100)
+    K = np.exp(-((X[:, None] - X) ** 2).sum(axis=2) / 3)
+    exact = K @ np.linalg.solve(weights[:, None] * K + np.eye(100), weights * y)
+    assert KernelRidge().fit(X, y, weights).predict(X) == pytest.approx(exact, abs=1e-9)

@@ -154,3 +154,12 @@ def test_a_faulty_operator_is_named(matvec, rmatvec, dtype, words):
 def test_what_needs_rows_points_to_the_row_operator(options):
     with pytest.raises((ValueError, TypeError), match="RowOperator"):
         adasketch.solve(aslinearoperator(np.eye(2)), [1, 1], **options)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_one_that_declares_no_dtype(dtype):
+    A, b = problem(30, 10, dtype=dtype)
+    operator = Counted(A)
+    operator.dtype = None
+    result = adasketch.solve(operator, b)
+    assert result.x.dtype == dtype and relative_error(result.x, np.linalg.pinv(A) @ b) < 1e-11

@@ -158,3 +158,9 @@ def test_objects_refuse(kind, arguments, message):
 def test_a_plan_that_cannot_fit_is_refused_before_allocating(method):
     with pytest.raises(ValueError, match=r"needs [\d.]+ TB.*smaller blocks"):
         adasketch.Solver(scipy.sparse.eye_array(10**6), method=method, rule="cyclic")
+
+
+@pytest.mark.skipif(not hasattr(scipy.sparse.coo_array, "tensordot"), reason="SciPy is too old")
+def test_a_sparse_stack_is_refused_as_such():
+    with pytest.raises(ValueError, match=r"at most two dimensions.*toarray"):
+        adasketch.solve(scipy.sparse.coo_array(np.ones((2, 3, 3))), np.ones((2, 3)))

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 import scipy.sparse
-import threadpoolctl
 from oracle import random_matrix
 from support import relative_error
 
 import adasketch
 from adasketch import Status
 from adasketch._direct import sparse
-from adasketch._direct.threads import threads_for
+from adasketch._input.blas import matmul
 from adasketch._input.storage import adjoint_of, by_rows, to_kernel
+from adasketch.kernels.algebra.lu import Pivoting
 from bench import workloads as make
 
 
@@ -65,16 +65,48 @@ def test_each_sparse_factorisation_solves(dtype, width):
             sparse.band_cholesky(sparse.lower_part(hermitian, False, width), shifts),
         ),
         (H + np.diag(shifts), sparse.light_cholesky(hermitian, shifts, order)),
-        (H + np.diag(shifts), sparse.superlu(hermitian, shifts, order, 0.0)),
+        (H, sparse.lu(hermitian, order, Pivoting(0.0, np.ones(40)), np.inf)),
         (A.conj().T @ A, sparse.band_cholesky(sparse.lower_part(rows, True, width + 1), None)),
         (A, sparse.band_lu(by_rows(adjoint_of(rows)), 1, width)),
-        (A, sparse.superlu(rows, None, order, 1.0)),
+        (A, sparse.lu(by_rows(adjoint_of(rows)), order, Pivoting(1.0, np.ones(40)), np.inf)),
     ):
         for b in panel, panel[:, 0].copy():
             assert relative_error(matrix @ decomposition.solve(b), b) < 1e-14
             assert relative_error(matrix.conj().T @ decomposition.solve_adjoint(b), b) < 1e-14
     assert sparse.band_cholesky(sparse.lower_part(hermitian, False, width), -30 * shifts) is None
     assert sparse.light_cholesky(hermitian, -30 * shifts, order) is None
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("threshold", [0.01, 1.0])
+@pytest.mark.parametrize(("size", "density"), [(1, 1), (9, 1), (60, 0.3), (150, 0.02)])
+def test_sparse_lu_pivots_and_keeps_to_its_room(size, density, threshold, dtype):
+    rng = np.random.default_rng(size)
+    A = (random_matrix(rng, size, size, dtype) * random_graph(size, density))[rng.permutation(size)]
+    b, pivoting = random_matrix(rng, size, 2, dtype), Pivoting(threshold, np.ones(size))
+    too_little = sparse.Ordering(np.arange(size, dtype=np.int32), size, 0.0)
+
+    def factor(matrix, room):
+        return sparse.lu(
+            to_kernel(scipy.sparse.csr_array(matrix.conj().T)), too_little, pivoting, room
+        )
+
+    lu = factor(A, np.inf)
+    assert relative_error(lu.solve(b), np.linalg.solve(A, b)) < 1e-8
+    assert relative_error(lu.solve_adjoint(b), np.linalg.solve(A.conj().T, b)) < 1e-8
+    assert size < 60 or factor(A, lu.entries / 4) is None
+    A[:, size // 2] = 0
+    assert factor(A, np.inf) is None
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("layout", [np.array, np.asfortranarray, lambda array: array[::-1]])
+@pytest.mark.parametrize("shape", [(200, 70, 3), (1, 10_000, 2), (10_000, 1, 1), (90, 1, 200)])
+def test_dense_products(shape, layout, dtype):
+    rng = np.random.default_rng(0)
+    A, B = (random_matrix(rng, *shape[k : k + 2], dtype) for k in range(2))
+    for left, right in (layout(A), B), (A, layout(B)), (layout(A), layout(B)[:, 0]):
+        assert (abs(matmul(left, right) - left @ right) < 4e-15 * (abs(left) @ abs(right))).all()
 
 
 HANDLES = {
@@ -89,7 +121,7 @@ HANDLES = {
     "band Gram matrix": (lambda: make.smoother(2000), {}),
     "band LU": (lambda: make.convection_diffusion(25), {}),
     "sparse Cholesky": (lambda: make.laplacian(70, 2), {}),
-    "SuperLU": (lambda: make.shuffled_grid(40), {}),
+    "sparse LU": (lambda: make.shuffled_grid(40), {}),
     "a named sparse block": (
         lambda: make.laplacian(900, 1),
         {"method": adasketch.GaussSeidel(900)},
@@ -105,24 +137,6 @@ def test_a_handle_runs_an_exported_factor(kind):
     status, steps = adasketch.solve_into(solver.handle(), b, x, 1e-12, 10**6)
     assert status <= Status.LEAST_SQUARES and steps < 10
     assert relative_error(x, solver.solve(b).x) < 1e-6
-
-
-def test_small_work_gets_one_blas_thread_and_gives_the_others_back():
-    def counts():
-        return {
-            each["num_threads"]
-            for each in threadpoolctl.threadpool_info()
-            if each["user_api"] == "blas"
-        }
-
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        seen = []
-        adasketch.solve(*make.regression(1000, 100), callback=lambda _: seen.append(counts()))
-        assert seen[0] == {1} and counts() == {2}
-        with pytest.raises(ValueError, match="NaN"):
-            adasketch.solve(make.gaussian(1000, 100)[0], np.full(1000, np.nan))
-        with threads_for(1e12):
-            assert counts() == {2}
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -5,10 +5,12 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
+from campaign import FORCED, naming_rows
 from oracle import with_singular_values
-from support import relative_error, run_python
+from support import left_to_the_collector, relative_error, run_python
 
 import adasketch
+from adasketch._planning.table import LOCAL_SOURCE
 from bench import workloads as make
 
 
@@ -51,12 +53,12 @@ KINDS = {
     "3-D grid": (lambda: make.laplacian(24, 3), "gauss_seidel, Simultaneous(weights='norm'), acc"),
     "uneven diagonal": (lambda: make.uneven_diagonal(20), "gauss_seidel, simultaneous, acc"),
     "graph Laplacian": (lambda: make.graph_laplacian(5000), "gauss_seidel, simultaneous, acc"),
-    "2-D convection": (lambda: make.convection_diffusion(110), "by SuperLU of A"),
+    "2-D convection": (lambda: make.convection_diffusion(110), "by sparse LU of A"),
     "3-D convection": (lambda: make.convection_diffusion(20, 3), "BiCGSTAB"),
     "Markov chain": (lambda: make.page_rank(5000), "BiCGSTAB"),
     "its generator": (lambda: with_columns_of_a_chain(5000), "BiCGSTAB"),
-    "constraints": (lambda: make.saddle_point(50), "by SuperLU of A"),
-    "shuffled rows": (lambda: make.shuffled_grid(50), "by SuperLU of A"),
+    "constraints": (lambda: make.saddle_point(50), "by sparse LU of A"),
+    "shuffled rows": (lambda: make.shuffled_grid(50), "by sparse LU of A"),
     "sparse, ill-conditioned": (lambda: sparse_and_ill_conditioned(5000), "augmented system"),
     "dummy variables": (lambda: make.dummies(100_000), "coordinate_descent, simultaneous, acc"),
     "sparse regression": (
@@ -76,6 +78,66 @@ def test_the_plan_of_each_kind(kind):
     assert np.linalg.norm(A.T @ r) <= 1e-13 * size * (
         np.linalg.norm(r) + size * np.linalg.norm(result.x)
     )
+
+
+def with_light_rows():
+    return make.gaussian(12, 12)[0] * np.geomspace(1, 1e-24, 12)[:, None], np.ones(12)
+
+
+def singular_and_dense():
+    root = make.gaussian(400, 300)[0]
+    return make.with_b(root @ root.T)
+
+
+def without_room(problem):
+    A, b = problem
+    return adasketch.solve(A, b, memory_limit=0.9 * A.nbytes)
+
+
+def from_a_point():
+    solver = adasketch.Solver(make.grid_laplacian_plus_identity(110))
+    return solver.solve(np.eye(1, 110**2)[0], rtol=1e-6)
+
+
+def of_kind(kind):
+    return lambda: adasketch.solve(*KINDS[kind][0]())
+
+
+REACHED_BY = {
+    "a sample of the rows": of_kind("very tall, consistent"),
+    "max-distance Gauss-Seidel": from_a_point,
+    "CG with a low-rank preconditioner": lambda: without_room(make.kernel_matrix(800)),
+    "CG with a diagonal preconditioner": of_kind("uneven diagonal"),
+    "CG": of_kind("3-D grid"),
+    "BiCGSTAB with a diagonal preconditioner": of_kind("3-D convection"),
+    "Kaczmarz sweeps": lambda: adasketch.solve(*make.random_sparse(40_000, 4000, 10)),
+    "CG over Kaczmarz sweeps": lambda: adasketch.solve(*make.random_sparse(10_000, 30_000, 30)),
+    "CG on the rows": lambda: adasketch.solve(*make.random_sparse(3000, 9000, 30)),
+    "CGLS with scaled columns": of_kind("dummy variables"),
+    "CGLS": of_kind("sparse regression"),
+    "Cholesky of A": of_kind("2-D grid"),
+    "shifted Cholesky of A": lambda: adasketch.solve(*singular_and_dense()),
+    "LU": of_kind("constraints"),
+    "a factor without its null space": lambda: adasketch.solve(*make.free_path(20_000)),
+    "Cholesky of a Gram matrix": of_kind("tall"),
+    "shifted Cholesky of a Gram matrix": of_kind("rank-deficient"),
+    "two Cholesky factors": of_kind("ill-conditioned"),
+    "LU of the augmented system": of_kind("sparse, ill-conditioned"),
+    "QR": of_kind("both"),
+    "QR without the lightest rows": lambda: adasketch.solve(*with_light_rows()),
+}
+
+
+@pytest.mark.parametrize("row", [*FORCED, LOCAL_SOURCE.name])
+def test_some_matrix_reaches_each_row_unforced(row):
+    with naming_rows() as row_of:
+        result = REACHED_BY[row]()
+    assert result.converged and row_of(result) == row
+
+
+@pytest.mark.parametrize("row", REACHED_BY)
+def test_each_row_frees_all_without_the_collector(row):
+    assert left_to_the_collector(REACHED_BY[row]) == []
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The job that test_mpi.py launches: every case in turn, and a report from each rank.
 
-    mpiexec -n 2 python tests/ranks/mpi_cases.py FOLDER
+    PYTHONPATH=tests/accuracy mpiexec -n 2 python tests/ranks/mpi_cases.py FOLDER
 
 Cases assert on what all ranks have in common, so that one failure leaves the ranks in step.
 """
@@ -13,6 +13,7 @@ import traceback
 import warnings
 from pathlib import Path
 
+import campaign
 import numpy as np
 import pytest
 import scipy.linalg
@@ -65,6 +66,13 @@ def agreed(comm, result):
 
 def solve(comm, A, b, storage=MIXED, cuts=None, **options):
     return agreed(comm, adasketch.mpi.solve(*own_rows(comm, A, b, storage, cuts), comm, **options))
+
+
+@case
+def the_accuracy_campaign(comm):
+    trials = [campaign.trial(seed, "MPI", 12, "d") for seed in range(25)]
+    assert not [each.details for each in trials if each.verdict == "wrong"]
+    assert sum(each.verdict == "right" for each in trials) > len(trials) / 2
 
 
 def assert_close(x, expected, tolerance):

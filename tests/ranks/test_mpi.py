@@ -15,7 +15,9 @@ import pytest
 import adasketch
 
 ENVIRONMENT = {
-    "PYTHONPATH": str(Path(adasketch.__file__).parents[1]),
+    "PYTHONPATH": os.pathsep.join(
+        [str(Path(adasketch.__file__).parents[1]), str(Path(__file__).parents[1] / "accuracy")]
+    ),
     "OPENBLAS_NUM_THREADS": "1",
     # There may be more ranks than cores: MPICH should not spin, and Open MPI should allow it.
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",

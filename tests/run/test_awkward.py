@@ -130,6 +130,13 @@ def test_a_slow_drift_to_the_solution_is_no_stall(rule):
     assert_allclose(adasketch.solve([[1, 0], [1, 2e-3]], [0, 1], **options).x, [0, 500], atol=1e-4)
 
 
+def test_a_leg_that_repeats_a_row_by_chance_is_no_stall():
+    options = {"method": "kaczmarz", "rule": "uniform", "memory_limit": 0}
+    for seed in range(20):
+        result = adasketch.solve([[1, 0], [1, 0.05]], [0, 1], rng=seed, **options)
+        assert_allclose(result.x, [0, 20], atol=1e-5)
+
+
 def test_a_residual_that_rises_on_the_way_is_no_stall():
     rng = np.random.default_rng(17)
     A, b = with_singular_values(rng, 4, 4, [1, 1, 4e-3, 2e-3]), rng.standard_normal(4)

@@ -55,6 +55,42 @@ def test_cold_starts_at_once_then_a_damaged_cache_then_an_edited_kernel(installe
     assert len(list(installed.rglob("*.kernel"))) == 1
 
 
+def test_a_clone_whose_link_became_a_text_file(installed):
+    (installed / "adasketch/kernels").rename(installed / "kernels")
+    (installed / "adasketch/kernels").write_text("../kernels")
+    code = """
+        import adasketch, adasketch.kernels.loop as loop, os
+        print(adasketch.solve([[4.0]], [6.0]).x[0], os.path.relpath(loop.__file__))
+    """
+    assert run_python(code, installed).split() == ["1.5", os.path.join("kernels", "loop.py")]
+
+
+def test_an_edit_to_a_part_outside_the_kernels_is_noticed(installed):
+    outside = """
+from typing import NamedTuple
+from adasketch.kernels.loop import pick
+
+class Mine(NamedTuple):
+    fold: None
+
+@pick.register(Mine)
+def _pick(rule, system, run):
+    return {}
+"""
+    code = """
+        import numpy as np, mine
+        from adasketch.kernels import state
+        from adasketch.kernels.driving.picks import Unseen, draw_picks
+        from adasketch.kernels.residuals.layouts import Singles
+        picks = np.zeros(1, np.int64)
+        draw_picks(mine.Mine(None), Unseen(Singles(99)), state.new_records(state.Run, 1), picks)
+        print(picks[0])
+    """
+    for row in "3", "14":
+        (installed / "mine.py").write_text(outside.format(row))
+        assert run_python(code, installed, NUMBA_CACHE_DIR="") == row
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX paths")
 def test_nowhere_to_write(installed):
     """A file stands where each cache folder would go, which stops root too."""

@@ -1,0 +1,62 @@
+"""Dense products by SciPy's BLAS, which the factorisations use too.
+
+NumPy's wheels bring a second BLAS with threads of its own. Idle threads spin for a while, so a
+solve that went back and forth between the two would wait milliseconds for a core at each change.
+The number of threads belongs to the whole process, and is never changed here.
+"""
+
+import ctypes
+import functools
+from typing import Any
+
+import numpy as np
+from numba.extending import get_cython_function_address
+from scipy.linalg import blas
+
+from .checks import Array
+
+# Below this many products no BLAS starts a thread. Above the second, a wait is a small share.
+_UNTHREADED, _LONG = 9000, 1 << 24
+_GEMV = {"d": blas.dgemv, "D": blas.zgemv}
+
+
+@functools.cache
+def _gemm(code: str) -> Any:
+    """SciPy's own wrapper holds the GIL, which the workers on a batch must share."""
+    name = "dgemm" if code == "d" else "zgemm"
+    address = get_cython_function_address("scipy.linalg.cython_blas", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(address)
+
+
+def _multiply_panel(matrix: Array, panel: Array) -> Array:
+    """BLAS reads a row-major array as its transpose, so it is asked for panelᵀ·matrixᵀ."""
+    out = np.empty((len(matrix), panel.shape[1]), matrix.dtype)
+    left, right = (each if each.flags.forc else each.copy() for each in (panel, matrix))
+    flags = [b"N" if each.flags.c_contiguous else b"T" for each in (left, right)]
+    strides = [each.shape[each.flags.c_contiguous] for each in (left, right, out)]
+    m, n, k, lda, ldb, ldc = (
+        ctypes.byref(ctypes.c_int(size)) for size in (*out.shape[::-1], len(panel), *strides)
+    )
+    scalars = np.array([1, 0], matrix.dtype)
+    one, zero, a, b, c = (each.ctypes.data for each in (scalars, scalars[1:], left, right, out))
+    _gemm(matrix.dtype.char)(*flags, m, n, k, one, a, lda, b, ldb, zero, c, ldc)
+    return out
+
+
+def matmul(matrix: Any, vectors: Array) -> Array:
+    """``matrix @ vectors``, for a vector or a panel."""
+    is_plain = type(matrix) is np.ndarray and matrix.dtype == vectors.dtype
+    is_plain = is_plain and matrix.shape[1] == len(vectors)
+    if is_plain and matrix.dtype.char in _GEMV and 0 < matrix.size < _LONG and matrix.flags.forc:
+        if vectors.ndim == 2 and len(matrix) * vectors.size > _UNTHREADED:
+            return _multiply_panel(matrix, vectors)
+        if vectors.ndim == 1 and matrix.size > _UNTHREADED:
+            by_rows, gemv = matrix.flags.c_contiguous, _GEMV[matrix.dtype.char]
+            return gemv(1.0, matrix.T if by_rows else matrix, vectors, trans=by_rows)  # type: ignore[no-any-return]
+    return matrix @ vectors  # type: ignore[no-any-return]
+
+
+def sum_of_squares(values: Array) -> float:
+    """Of a contiguous array in double precision."""
+    numbers = values.reshape(-1).view(np.float64)
+    return float(blas.ddot(numbers, numbers) if 0 < numbers.size < _LONG else numbers @ numbers)
