@@ -164,12 +164,16 @@ class BalancedRank:
         return _rank(pivoted, rank_cutoff(self._operand.epsilon, sum(self._operand.shape)))
 
 
+def _tall_copy(operand: Operand, wide: bool) -> Array:
+    return np.array(dense_array(to_array(operand.operator(wide))), operand.double, order="F")
+
+
 def _with_basis(
     operand: Operand, wide: bool, balanced_rank: BalancedRank | None
 ) -> tuple[Solve, Solve]:
     """Functions that apply M⁺ and its adjoint."""
     short, long = sorted(operand.shape)
-    matrix = np.array(dense_array(to_array(operand.operator(wide))), operand.double, order="F")
+    matrix = _tall_copy(operand, wide)
     if balanced_rank is None and long >= 2 * short:
         geqrt, gemqrt = lapack.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
         reflectors, blocks, _ = geqrt(min(_BLOCK, short), matrix, 1)
@@ -209,16 +213,29 @@ def floor_of_heavy_rows(squares: Array, short: int) -> float | None:
     return floor if live.max() > _HEAVY * floor else None
 
 
-def orthogonal(operand: Operand, keep_basis: bool = True, balance: bool = True) -> Factor:
-    """With ``balance``, light rows add to the rank however light they are beside the others."""
+def has_room_for_basis(operand: Operand) -> bool:
+    needed = _COPIES * math.prod(operand.shape) * np.dtype(operand.double).itemsize
+    return needed <= operand.memory_limit and not operand.damp
+
+
+def without_light_rows(operand: Operand) -> Factor:
+    """Nothing is scaled, so that the rank is that of `numpy.linalg.lstsq`."""
+    short, long = sorted(operand.shape)
+    wide = operand.shape[0] < operand.shape[1]
+    inverse = _by_pivoting(_tall_copy(operand, wide), np.ones(short), operand, None)
+    solve = inverse.solve_adjoint if wide else inverse.solve
+    return Factor("QR of A", COORDINATES, solve, 2.0 * long * short * short, 4.0 * long * short)
+
+
+def orthogonal(operand: Operand, keep_basis: bool = True) -> Factor:
+    """Rows and columns add to the rank however light they are beside the others."""
     short, long = sorted(operand.shape)
     wide = operand.shape[0] < operand.shape[1]
     squares = operand.squares(wide)
-    floor = floor_of_heavy_rows(squares, short) if balance else None
+    floor = floor_of_heavy_rows(squares, short)
     balanced_rank = None if floor is None else BalancedRank(operand, wide, squares, floor)
     flops = 2.0 * long * short * short
-    room = _COPIES * long * short * np.dtype(operand.double).itemsize <= operand.memory_limit
-    if keep_basis and room and not operand.damp:
+    if keep_basis and has_room_for_basis(operand):
         solve = _with_basis(operand, wide, balanced_rank)[wide]
         return Factor("QR of A", COORDINATES, solve, flops, 4.0 * long * short)
     order = np.argsort(-squares, kind="stable") if balanced_rank else None

@@ -15,7 +15,13 @@ import numpy as np
 from .._direct import factors
 from .._direct.decomposition import rescaled
 from .._direct.deflation import deflated, least_shift
-from .._direct.orthogonal import SQUARES_NEEDED, floor_of_heavy_rows, orthogonal
+from .._direct.orthogonal import (
+    SQUARES_NEEDED,
+    floor_of_heavy_rows,
+    has_room_for_basis,
+    orthogonal,
+    without_light_rows,
+)
 from .._direct.two_passes import two_passes
 from .._input.operand import Operand, rank_cutoff
 from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method
@@ -355,8 +361,8 @@ FACTORS = (
     # To fit the light rows can take an x so large that its rounding spoils the heavy ones.
     Factored(
         "QR without the lightest rows",
-        _has_heavy_rows,
+        lambda facts: not facts.has_like_units and has_room_for_basis(facts.operand),
         qr_cost,
-        lambda facts: _unnamed(facts, orthogonal(facts.operand, balance=False)),
+        lambda facts: _unnamed(facts, without_light_rows(facts.operand)),
     ),
 )

@@ -165,13 +165,13 @@ def test_so_they_do_in_a_kernel_matrix_with_no_ridge(solve):
 @pytest.mark.filterwarnings("ignore::adasketch.ConvergenceWarning")
 @each_call
 @each_storage
-@pytest.mark.parametrize("shape", [(12, 12), (12, 20), (40, 30)])
+@pytest.mark.parametrize("shape", [(12, 12), (12, 20), (10, 30), (40, 30)])
 @pytest.mark.parametrize("lightest", [1e-16, 1e-24, 1e-60])
 def test_rows_too_light_to_fit_spoil_no_others(solve, storage, shape, lightest):
     A, b = normal(*shape) * np.geomspace(1, lightest, shape[0])[:, None], np.ones(shape[0])
     least = np.linalg.norm(b - A @ np.linalg.lstsq(A, b, rcond=None)[0])
     residual = np.linalg.norm(b - A @ solve(storage(A), b).x)
-    assert residual <= min(2 * least, np.linalg.norm(b))
+    assert residual <= min(1.5 * least, np.linalg.norm(b))
 
 
 @each_call
