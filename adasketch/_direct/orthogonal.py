@@ -219,10 +219,11 @@ def has_room_for_basis(operand: Operand) -> bool:
 
 
 def without_light_rows(operand: Operand) -> Factor:
-    """Nothing is scaled, so that the rank is that of `numpy.linalg.lstsq`."""
+    """The rows of A keep their sizes, so that those below the others' rounding add no rank."""
     short, long = sorted(operand.shape)
     wide = operand.shape[0] < operand.shape[1]
-    inverse = _by_pivoting(_tall_copy(operand, wide), np.ones(short), operand, None)
+    scales = np.ones(short) if wide else _inverse_roots(operand.squares(True))
+    inverse = _by_pivoting(_tall_copy(operand, wide), scales, operand, None)
     solve = inverse.solve_adjoint if wide else inverse.solve
     return Factor("QR of A", COORDINATES, solve, 2.0 * long * short * short, 4.0 * long * short)
 

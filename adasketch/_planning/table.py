@@ -152,8 +152,7 @@ def _deflated_cost(facts: Facts, allowance: float) -> float:
 
 
 def _has_heavy_rows(facts: Facts) -> bool:
-    """Along the long side of A."""
-    return floor_of_heavy_rows(facts.operand.squares(not facts.tall), facts.short) is not None
+    return floor_of_heavy_rows(facts.operand.squares(False), facts.short) is not None
 
 
 def _two_passes_apply(facts: Facts) -> bool:
@@ -361,7 +360,7 @@ FACTORS = (
     # To fit the light rows can take an x so large that its rounding spoils the heavy ones.
     Factored(
         "QR without the lightest rows",
-        lambda facts: not facts.has_like_units and has_room_for_basis(facts.operand),
+        lambda facts: _has_heavy_rows(facts) and has_room_for_basis(facts.operand),
         qr_cost,
         lambda facts: _unnamed(facts, without_light_rows(facts.operand)),
     ),
