@@ -166,7 +166,7 @@ SPARSE = [
     Kind("spline fit", make.spline_fit, (100, 1000, 10_000), (), (peers.spsolve_normal, *KRYLOV)),
     Kind("shuffled rows of a grid", make.shuffled_grid, (30, 70, 150), (), (peers.spsolve,)),
     Kind("constraints", make.saddle_point, (30, 70, 150), (), (peers.spsolve,)),
-    Kind("bordered grid", make.bordered_grid, (30, 100, 200), (), (peers.splu,), target=1 / 3),
+    Kind("bordered grid", make.bordered_grid, (30, 100, 200), (), (peers.spsolve,), target=1 / 3),
     Kind(
         "Markov chain", make.page_rank, (2000, 20_000, 200_000), (), (peers.bicgstab, peers.gmres)
     ),
