@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from ._input.checks import Array, as_compressed, as_numbers, check_count, require_finite
 from ._input.memory import aligned_zeros
-from ._input.operand import working_dtype
-from ._input.storage import by_parts, column_panels, double, in_single
+from ._input.precision import double, working_dtype
+from ._input.storage import by_parts, column_panels, in_single
 from ._input.workers import spread
 from .kernels.algebra.covariances import TILE, covariance, fill_entries, multiply_strip
 

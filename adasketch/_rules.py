@@ -9,8 +9,8 @@ import numba
 import numpy as np
 
 from ._input.checks import Array, check_count, check_number, check_weights
-from ._input.operand import Operand
 from ._input.storage import probe
+from ._problem.problem import Problem
 from .kernels import loop
 from .kernels.algebra.sampling import fill_alias_table
 from .kernels.residuals.folds import FAN, MAX_WIDTH, Maxima, MaximaAndMean, Sums, Tree
@@ -22,8 +22,8 @@ from .kernels.rules.ordered import OrderedRule
 from .kernels.rules.proportional import ProportionalRule
 from .kernels.rules.quantile import QuantileRule
 from .kernels.rules.sampled import SampledRule
-from .kernels.rules.simultaneous import SimultaneousRule
-from .kernels.rules.stabilised import StabilisedRule
+from .kernels.sweeps.simultaneous import SimultaneousSweep
+from .kernels.sweeps.stabilised import StabilisedSweep
 from .kernels.toolchain.compiler import INTERPRETED
 
 _FLAT = 30  # a curvature within so many ε is the rounding of a singular A
@@ -38,7 +38,7 @@ class Sketches(Protocol):
     @property
     def norms(self) -> Array: ...
     @property
-    def operand(self) -> Operand: ...
+    def problem(self) -> Problem: ...
 
 
 @dataclass
@@ -296,9 +296,9 @@ class Simultaneous(Rule):
         return self.weights == "sirt"
 
     def _build(self, site: Site) -> loop.Rule:
-        flat = _FLAT * site.sketches.operand.epsilon if site.hermitian else 0.0
+        flat = _FLAT * site.sketches.problem.epsilon if site.hermitian else 0.0
         gain = site.common_scale**2 * site.accelerate
-        return SimultaneousRule(None, site.accelerate, flat, gain, np.empty(site.size, site.dtype))
+        return SimultaneousSweep(None, site.accelerate, flat, gain, np.empty(site.size, site.dtype))
 
 
 class Stabilised(Rule):
@@ -308,7 +308,7 @@ class Stabilised(Rule):
 
     def _build(self, site: Site) -> loop.Rule:
         direction, change = np.empty((2, site.size), site.dtype)
-        return StabilisedRule(None, probe(site.size), direction, change, np.empty(1, site.dtype))
+        return StabilisedSweep(None, probe(site.size), direction, change, np.empty(1, site.dtype))
 
 
 @dataclass(frozen=True)
@@ -415,7 +415,7 @@ class Quantile(Rule):
         return sketches.count - live + math.ceil(self.q * live - 1e-9)
 
     def _check(self, sketches: Sketches) -> None:
-        live, unknowns = np.count_nonzero(sketches.norms), sketches.operand.shape[1]
+        live, unknowns = np.count_nonzero(sketches.norms), sketches.problem.shape[1]
         if self.q * live <= unknowns:
             raise ValueError(
                 f"Quantile({self.q:g}) keeps {self.q * live:g} of {live} non-empty rows, and needs "

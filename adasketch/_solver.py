@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from ._input.checks import (
     Array,
     as_numbers,
+    check_bounds,
     check_count,
-    check_number,
     check_rng,
+    check_row_weights,
 )
 from ._input.labels import describe_misalignment
-from ._input.unstored import promises_definite
-from ._input.weights import check_row_weights
+from ._input.precision import flop_weight
 from ._input.workers import allowing, count_workers
 from ._methods import GaussSeidel, Method
-from ._planning.operators import operand_of
+from ._planning.operators import is_worth_storing
 from ._planning.options import check_options
 from ._planning.planner import Planner
 from ._planning.request import (
@@ -35,11 +35,15 @@ from ._planning.request import (
     request_for,
     watcher_for,
 )
+from ._problem.constraints import Box
+from ._problem.forms import new_problem
+from ._problem.rows import promises_definite
+from ._problem.unstored import UnstoredProblem
 from ._result import ConvergenceWarning, Result, ScalingWarning, Status
 from ._rules import Rule
 from ._run.accuracy import FEW_DIGITS
 from ._run.messages import describe, describe_noise_column
-from ._run.prepared import Prepared, Request, default_rtol, flop_weight, has_failed
+from ._run.prepared import Prepared, Request, default_rtol, has_failed
 from ._run.small import TINY_FLOPS, solve_small
 from ._run.watchers import ProgressBar, Watcher
 from ._throughput.batch import Batch
@@ -109,7 +113,7 @@ class Solver:
     def __setstate__(self, arguments: tuple[Any, ...]) -> None:
         self._check((*arguments, None)[:9], _REUSE)  # format 1 has no weights
         with np.errstate(all="ignore"):
-            self._planner.operand.survey()
+            self._planner.problem.survey()
             self._planner.first(_REUSE)
         factor_flops = 2 * math.prod(self.shape) * min(self.shape)
         is_tiny = type(arguments[0]) is np.ndarray and factor_flops <= TINY_FLOPS
@@ -118,12 +122,14 @@ class Solver:
     @np.errstate(all="ignore")
     def _check(self, arguments: tuple[Any, ...], solves: float) -> None:
         A, method, rule, accelerate, relaxation, damp, bounds, memory_limit, given = arguments
-        if memory_limit is not None and memory_limit != np.inf:
-            memory_limit = check_number("memory_limit", memory_limit)
-        damp = check_number("damp", damp)
+        problem = new_problem(A, damp, given, memory_limit)
+        if bounds is not None:
+            problem.constraint = Box(check_bounds(bounds, problem.shape[1:], problem.dtype))
         is_open = isinstance(method, str) and isinstance(rule, str) and method == rule == "auto"
-        operand, weights = operand_of(A, damp, memory_limit, given, is_open, bounds is not None)
-        options = check_options(operand, method, rule, accelerate, relaxation, bounds)
+        if is_open and isinstance(problem, UnstoredProblem) and is_worth_storing(problem):
+            problem = problem.as_stored()
+        weights = problem.weights
+        options = check_options(problem, method, rule, accelerate, relaxation, bounds)
         if weights is not None and isinstance(options.method, GaussSeidel):
             raise ValueError(
                 "weights do not work with Gauss-Seidel, whose A is square, so that they would not "
@@ -132,9 +138,9 @@ class Solver:
         box = None if bounds is None else options.bounds
         self._arguments = (*arguments[:6], box, memory_limit, weights)
         self._roots, self._given_weights = None if weights is None else np.sqrt(weights), given
-        self._planner = Planner(operand, options, solves)
-        self.shape = operand.shape
-        self.dtype = operand.dtype
+        self._planner = Planner(problem, options, solves)
+        self.shape = problem.shape
+        self.dtype = problem.dtype
         if getattr(options.method, "_complex", False):
             self.dtype = np.result_type(self.dtype, np.complex64)
 
@@ -218,7 +224,7 @@ class Solver:
                 noise = (
                     squares is not None
                     and not request.is_brief
-                    and describe_noise_column(self._planner.operand, squares, result.x)
+                    and describe_noise_column(self._planner.problem, squares, result.x)
                 )
         finally:
             if bar is not None:
@@ -265,7 +271,7 @@ class Solver:
 
         Nor can any column be dropped from an A that is known to be positive definite.
         """
-        exposed = converged and self._planner.is_default and not plan.operand.damp
+        exposed = converged and self._planner.is_default and not plan.problem.damp
         exposed = exposed and not promises_definite(self._arguments[0])
         return plan.column_squares if exposed else None
 
@@ -384,7 +390,7 @@ def _solve_stack(
         )
     request = request_for(like._planner, like.dtype, b, starts, stopping)
     bar = watcher_for(like._planner, b, request, *watching)[1]
-    stack = Stack(A, b, starts, like._planner.operand.damp, boxes, weights, request, alone)
+    stack = Stack(A, b, starts, like._planner.problem.damp, boxes, weights, request, alone)
     try:
         with allowing(count_workers(workers)):
             return stack.solve(bar)

@@ -12,10 +12,12 @@ import scipy.optimize
 
 from ._input.checks import Array, check_count
 from ._input.memory import default_limit
-from ._input.operand import Operand, rank_cutoff
-from ._input.storage import dense_array, double, to_array
+from ._input.precision import double, rank_cutoff
+from ._input.storage import dense_array, to_array
 from ._methods import METHODS, GaussSeidel, Kaczmarz, Method, SketchAndProject
 from ._planning.options import resolve
+from ._problem.problem import Problem
+from ._problem.stored import StoredProblem
 from ._rules import RULES, Fixed, Rule, distribution
 from ._sketching.blocks import NOT_DEFINITE
 from ._sketching.norms import factor_norm
@@ -231,17 +233,17 @@ def _count_sketches(method: Method, height: int, width: int) -> tuple[int, int]:
 
 
 def _sketch_set(A: Any, method: Any) -> SketchSet:
-    method, operand = _named_method(method), Operand(A)
-    height, width = operand.shape
-    if 6 * height * width * np.dtype(double(operand.dtype)).itemsize > 4 * default_limit():
+    method, problem = _named_method(method), StoredProblem(A)
+    height, width = problem.shape
+    if 6 * height * width * np.dtype(double(problem.dtype)).itemsize > 4 * default_limit():
         raise ValueError(
-            f"A of shape {operand.shape} is too large: the spectral constants need a dense SVD, "
+            f"A of shape {problem.shape} is too large: the spectral constants need a dense SVD, "
             "which would not fit in memory; solve with record and x_true to observe step factors"
         )
-    operand.survey()
-    if not operand.frobenius:
+    problem.survey()
+    if not problem.frobenius:
         raise ValueError("A has no non-zero entry, so there is no error for a step to reduce")
-    return build(operand, method)
+    return build(problem, method)
 
 
 class _Frame(NamedTuple):
@@ -270,16 +272,16 @@ class _Frame(NamedTuple):
 
 
 def _frame(sketches: SketchSet) -> _Frame:
-    operand, method = sketches.operand, sketches.method
+    problem, method = sketches.problem, sketches.method
     rows = _dense(sketches.operator())
     if isinstance(method, GaussSeidel):
-        rows = _square_root(rows, operand.epsilon)
+        rows = _square_root(rows, problem.epsilon)
     elif isinstance(method, SketchAndProject):
         # The space comes from A, not from the sketches, which may miss part of it.
-        half_solve, _ = factor_norm(method.B, operand.shape[1])
-        rows = rows @ np.linalg.qr(half_solve(_row_space(_dense(operand.matrix), operand)))[0]
+        half_solve, _ = factor_norm(method.B, problem.shape[1])
+        rows = rows @ np.linalg.qr(half_solve(_row_space(_dense(problem.matrix), problem)))[0]
     else:
-        rows = rows @ _row_space(rows, operand)
+        rows = rows @ _row_space(rows, problem)
     sizes = 1 if sketches.starts is None else np.diff(sketches.starts)
     owners = np.arange(sketches.count).repeat(sizes)
     return _Frame(sketches.whitening() @ rows, owners, sketches.norms)
@@ -289,11 +291,11 @@ def _dense(matrix: Matrix) -> Array:
     return np.asarray(dense_array(to_array(matrix)), double(matrix.values.dtype))
 
 
-def _row_space(rows: Array, operand: Operand) -> Array:
+def _row_space(rows: Array, problem: Problem) -> Array:
     """An orthonormal basis. Rows are scaled first, lest their units pass for a loss of rank."""
     peaks = abs(rows).max(axis=1, keepdims=True)
     _, values, vectors = np.linalg.svd(rows / np.where(peaks > 0, peaks, 1), full_matrices=False)
-    kept = values > rank_cutoff(operand.epsilon, sum(rows.shape)) * values[0]
+    kept = values > rank_cutoff(problem.epsilon, sum(rows.shape)) * values[0]
     return np.asarray(vectors[kept].conj().T)
 
 

@@ -16,8 +16,8 @@ import scipy.spatial
 import adasketch
 from adasketch._adaptive.grams import Hermitian
 from adasketch._adaptive.low_rank import pivoted_cholesky
-from adasketch._input.unstored import Unstored
 from adasketch._planning import blocks
+from adasketch._problem.rows import RowProblem
 from adasketch._run.prepared import Request
 
 from .bench_scale import python
@@ -56,10 +56,10 @@ def formed(X: Any) -> Any:
 
 def by_cg(K: Any, y: Any, rtol: float, rank: int, watcher: Any = None, most: int = 10**9) -> Any:
     """The library's own CG, whose products use each entry twice."""
-    operand, bare = Unstored(K, 0.0, None), copy.copy(K)
+    operand, bare = RowProblem(K), copy.copy(K)
     operand.survey()
     bare._ridge, bare._diagonal = 0 * K._ridge, np.ones(len(y))  # its best F leaves out the ridge
-    low_rank = pivoted_cholesky(Hermitian(Unstored(bare, 0.0, None)), rank)
+    low_rank = pivoted_cholesky(Hermitian(RowProblem(bare)), rank)
     plan = blocks.preconditioned(Hermitian(operand), low_rank._replace(left=low_rank.left + _RIDGE))
     return plan.run(y, None, Request(rtol, 0.0, False, False, most, y.dtype), lambda: y, watcher)
 

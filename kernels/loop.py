@@ -57,7 +57,7 @@ class Loop(NamedTuple):
     """The parts that the loop is composed of, with the vectors of one thread."""
 
     system: System
-    rule: Rule
+    rule: Rule  # or one of the `sweeps`, which step on all sketches at once
     search: Subspace | None
     leg: int  # steps
     relaxation: float

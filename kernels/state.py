@@ -5,7 +5,7 @@ A record is declared as a protocol, whose annotations give both its fields and t
 
 import functools
 from collections import namedtuple
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -63,13 +63,23 @@ class Run(Protocol):
     least_curvature: float  # of G along any direction so far: it bounds λ_min from above
 
 
+class Tolerances(NamedTuple):
+    """When a solve is to end."""
+
+    rtol: float
+    atol: float
+    maxiter: int
+    rtol_is_unset: bool  # so a least-squares solve goes on to rounding level
+    to_rounding_level: bool  # the plan was left open too, so every solve does
+
+
 class Task(Protocol):
     """What was asked, and what the last test measured. Norms are those of the scaled problem."""
 
     rtol: float
     atol: float
-    patient: bool  # rtol was left open: a least-squares solve goes on to rounding level
-    thorough: bool  # the plan was left open too: so does every solve
+    rtol_is_unset: bool  # see `Tolerances`
+    to_rounding_level: bool
     persistent: bool  # the caller has counted its sweeps, so a stall does not end it
     b_unit: float  # the caller's b is b·b_unit
     x_unit: float
@@ -86,7 +96,7 @@ class Task(Protocol):
     least_gradient: float  # of ‖Aᴴr‖ so far, or ∞
     test_flops: float
     cause: int  # of a stall
-    accepted_at: int  # the iteration at which a thorough solve met the tolerance, or −1
+    accepted_at: int  # the iteration at which it met the tolerance and went on, or −1
     give_up: bool  # its next test is to be its last
     verified: bool  # it ended by the verdict, and not by settling for the tolerance
 

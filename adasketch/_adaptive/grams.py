@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._input.storage import by_parts, dense_array, in_single
-from .._input.unstored import Unstored, check_square
+from .._problem.problem import Problem
+from .._problem.rows import RowProblem, check_square
 
 Times = Callable[[Array], Array]
 
@@ -28,15 +28,15 @@ def apply(matrix: Array, vector: Array, adjoint: bool = False) -> Array:
 class Hermitian:
     """G = A, for Gauss-Seidel."""
 
-    def __init__(self, operand: Operand) -> None:
-        assert operand.hermitian_diagonal is not None
-        self.operand, self.diagonal = operand, operand.hermitian_diagonal
-        self._source = operand.source if isinstance(operand, Unstored) else None
+    def __init__(self, problem: Problem) -> None:
+        assert problem.hermitian_diagonal is not None
+        self.problem, self.diagonal = problem, problem.hermitian_diagonal
+        self._source = problem.source if isinstance(problem, RowProblem) else None
         self.ridge: Array | float = 0.0 if self._source is None else self._source._ridge
-        self.row_flops = 2 * operand.entries / max(len(self.diagonal), 1)
-        self.product_flops = 2.0 * operand.entries
+        self.row_flops = 2 * problem.entries / max(len(self.diagonal), 1)
+        self.product_flops = 2.0 * problem.entries
         self.fixed_flops = 0.0  # of a block's product, whatever its size
-        self.dtype, self.entry_error = np.dtype(operand.double), 0.0  # of its rows and blocks
+        self.dtype, self.entry_error = np.dtype(problem.double), 0.0  # of its rows and blocks
 
     def in_single(self) -> "Hermitian":
         """With rows and blocks in single precision, if they can be and the ridge bears it.
@@ -54,60 +54,60 @@ class Hermitian:
     def rows(self, indices: Array) -> Array:
         if hasattr(self._source, "_block"):
             return self._source._rows(indices)  # type: ignore[no-any-return, union-attr]
-        rows = dense_array(self.operand.fetch(indices, False))
+        rows = dense_array(self.problem.fetch(indices, False))
         self._check(rows[:, indices], indices)
         return rows
 
     def _check(self, square: Array, indices: Array) -> None:
         if self._source is not None:
-            check_square(square, self.diagonal, indices, self.operand.epsilon)
+            check_square(square, self.diagonal, indices, self.problem.epsilon)
 
     def block(self, indices: Array) -> tuple[Array, Times]:
         """A new G[J, J], and the product with G[:, J]."""
         if hasattr(self._source, "_block"):
             return self._source._block(indices)  # type: ignore[no-any-return, union-attr]
-        rows = self.operand.fetch(indices, False)
+        rows = self.problem.fetch(indices, False)
         square = dense_array(rows[:, indices])
         self._check(square, indices)
         return square, lambda vector: apply(rows, vector, True)
 
     def times(self, vector: Array) -> Array:
-        return self.operand.times(vector)
+        return self.problem.times(vector)
 
 
 class Normal:
     """G = MMᴴ + damp²·I, where M is A for Kaczmarz, and Aᴴ for coordinate descent."""
 
-    def __init__(self, operand: Operand, of_columns: bool) -> None:
-        self.operand, self._of_columns, self.ridge = operand, of_columns, operand.damp**2
-        if isinstance(operand, Unstored) and operand.has_rows:
-            squares = operand.exact_sums[of_columns]
+    def __init__(self, problem: Problem, of_columns: bool) -> None:
+        self.problem, self._of_columns, self.ridge = problem, of_columns, problem.damp**2
+        if isinstance(problem, RowProblem):
+            squares = problem.exact_sums[of_columns]
         else:
-            squares = operand.squares(of_columns)
+            squares = problem.squares(of_columns)
         self.diagonal = squares + self.ridge
-        self.dtype, self.entry_error = np.dtype(operand.double), 0.0
-        self.row_flops = 2 * operand.entries / max(len(self.diagonal), 1)
-        self.fixed_flops, self.product_flops = 2.0 * operand.entries, 4.0 * operand.entries
+        self.dtype, self.entry_error = np.dtype(problem.double), 0.0
+        self.row_flops = 2 * problem.entries / max(len(self.diagonal), 1)
+        self.fixed_flops, self.product_flops = 2.0 * problem.entries, 4.0 * problem.entries
 
     def rows(self, indices: Array) -> Array:
-        picked = dense_array(self.operand.fetch(indices, self._of_columns))
-        rows = self.operand.times(picked.conj().T, self._of_columns).conj().T
+        picked = dense_array(self.problem.fetch(indices, self._of_columns))
+        rows = self.problem.times(picked.conj().T, self._of_columns).conj().T
         rows[np.arange(len(indices)), indices] += self.ridge
         return rows
 
     def block(self, indices: Array) -> tuple[Array, Times]:
-        picked = self.operand.fetch(indices, self._of_columns)
+        picked = self.problem.fetch(indices, self._of_columns)
 
         def times(vector: Array) -> Array:
-            image = self.operand.times(apply(picked, vector, True), self._of_columns)
+            image = self.problem.times(apply(picked, vector, True), self._of_columns)
             image[indices] += self.ridge * vector
             return image
 
         return dense_array(picked @ picked.conj().T) + self.ridge * np.eye(len(indices)), times
 
     def times(self, vector: Array) -> Array:
-        inner = self.operand.times(vector, not self._of_columns)
-        return self.operand.times(inner, self._of_columns) + self.ridge * vector
+        inner = self.problem.times(vector, not self._of_columns)
+        return self.problem.times(inner, self._of_columns) + self.ridge * vector
 
 
 Gram = Hermitian | Normal

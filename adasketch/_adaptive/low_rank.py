@@ -85,7 +85,7 @@ def pivoted_cholesky(gram: Gram, rank: int, while_it_pays: bool = False) -> LowR
         if while_it_pays and gained @ scales < _STANDS_OUT * len(kept) * (left @ scales) / size:
             break
     factor = factor[:, :done].copy() if 2 * done < rank else factor[:, :done]
-    triangle = np.tril(factor[pivots[:done]]).astype(gram.operand.double, "F")
+    triangle = np.tril(factor[pivots[:done]]).astype(gram.problem.double, "F")
     return LowRank(factor, pivots[:done], triangle, left, flops)
 
 

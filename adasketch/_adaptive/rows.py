@@ -26,14 +26,14 @@ class RowSteps(Steps):
 
     def restart(self, target: Array) -> None:
         self._target, self.coefficients = target, np.zeros_like(target)
-        self._image = np.zeros(self._gram.operand.shape[1], target.dtype)
+        self._image = np.zeros(self._gram.problem.shape[1], target.dtype)
         self._loss, self._made = 0.0, 0
 
     def step(self, room: int) -> int:
         gram, leg = self._gram, len(self._target)
         drawn = self._candidates(min(room, _RUN, leg - self._made))
         picks = drawn.ravel()
-        rows, weights = gram.operand.fetch(picks, False), self._weights[picks]
+        rows, weights = gram.problem.fetch(picks, False), self._weights[picks]
         left = (
             self._target[picks] - apply(rows, self._image) - gram.ridge * self.coefficients[picks]
         )

@@ -150,7 +150,7 @@ class Preconditioner:
         shifts = np.maximum(gram.ridge + beyond_ridge(gram, low_rank).mean(), least)
         self._inverse, self._factor = (
             np.broadcast_to(1 / shifts, len(gram.diagonal)),
-            low_rank.factor.astype(gram.operand.double, copy=False),
+            low_rank.factor.astype(gram.problem.double, copy=False),
         )
         rank = self._factor.shape[1]
         core = np.eye(rank, dtype=self._factor.dtype)

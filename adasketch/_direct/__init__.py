@@ -1,4 +1,4 @@
 """Factorisations, dense and sparse, each of which projects on all equations at once.
 
-May import: kernels, _input.
+May import: kernels, _input, _problem.
 """

@@ -10,12 +10,13 @@ import math
 import numpy as np
 import scipy.sparse
 
+from .._input.blas import scale_rows
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._input.storage import to_array, to_kernel
+from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.state import COORDINATES
-from .decomposition import Decomposition, least_singular_value, scale_rows
+from .decomposition import Decomposition, least_singular_value
 from .factors import Factor
 
 _ALPHA = 1e-8  # of a usual row: midway between the largest and least singular values in reach
@@ -23,12 +24,12 @@ _LEAST = 1e-11  # the singular value at which α/σ² is within three digits of 
 
 
 class Augmented:
-    def __init__(self, operand: Operand) -> None:
-        self._operand, self._wide = operand, operand.shape[0] < operand.shape[1]
-        squares = operand.squares(not self._wide)
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._wide = problem, problem.shape[0] < problem.shape[1]
+        squares = problem.squares(not self._wide)
         self._live = squares > 0
         self._scales = self._live / np.sqrt(squares + ~self._live)
-        tall = to_array(operand.operator(self._wide)).astype(operand.double)
+        tall = to_array(problem.operator(self._wide)).astype(problem.double)
         tall = tall @ scipy.sparse.diags_array(self._scales)
         rows = (abs(tall) ** 2).sum(axis=1)
         self._usual = math.sqrt(np.median(rows[rows > 0])) if rows.any() else 1.0
@@ -40,11 +41,11 @@ class Augmented:
     def factor(self, decomposition: Decomposition | None) -> Factor | None:
         if decomposition is None:
             return None
-        short, long = sorted(self._operand.shape)
+        short, long = sorted(self._problem.shape)
         top, bottom, whole = slice(long), slice(long, None), to_array(self.matrix)
 
         def solve_in(given: slice, wanted: slice, right: Array) -> Array:
-            padded = np.zeros((long + short, *right.shape[1:]), self._operand.double)
+            padded = np.zeros((long + short, *right.shape[1:]), self._problem.double)
             padded[given] = right
             solved = decomposition.solve(padded)
             if given == top:  # a large residual leaves an error that refining x alone cannot mend
@@ -54,7 +55,7 @@ class Augmented:
         def invert_gram(right: Array) -> Array:
             return solve_in(bottom, bottom, right) / (_ALPHA * self._usual)
 
-        floor = max(_LEAST, 10 * self._operand.epsilon) ** 2
+        floor = max(_LEAST, 10 * self._problem.epsilon) ** 2
         least = least_singular_value(invert_gram, invert_gram, self._usual * self._live, floor)
         if not least > floor:
             return None

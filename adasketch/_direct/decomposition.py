@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
+from .._input.blas import norm, scale_rows
 from .._input.checks import Array
 from .._input.storage import probe
 from ..kernels.algebra.triangles import Triangles
@@ -24,20 +24,6 @@ class Decomposition(NamedTuple):
     flops: float
     entries: float  # that a solve reads
     triangles: Triangles | None = None  # for compiled code
-
-
-def norm(vectors: Array) -> float:
-    """Of a vector; of a panel, an array with that of each column."""
-    if vectors.ndim == 1:
-        return (blas.dznrm2 if vectors.dtype.kind == "c" else blas.dnrm2)(vectors)  # type: ignore[no-any-return]
-    squares = np.einsum("ij,ij->j", vectors.real, vectors.real)
-    if vectors.dtype.kind == "c":
-        squares += np.einsum("ij,ij->j", vectors.imag, vectors.imag)
-    return np.sqrt(squares)  # type: ignore[no-any-return]
-
-
-def scale_rows(scales: Array, vectors: Array) -> Array:
-    return vectors * (scales if vectors.ndim == 1 else scales[:, None])
 
 
 def rescaled(decomposition: Decomposition, before: Array, after: Array) -> Decomposition:

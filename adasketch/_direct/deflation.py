@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse
 
 from .._input.checks import Array
-from .._input.operand import Operand, rank_cutoff
+from .._input.precision import rank_cutoff
 from .._input.storage import probe, to_array
+from .._problem.problem import Problem
 from ..kernels.state import COORDINATES
 from ..kernels.stopping.verdict import DOUBLE_EPSILON
 from .decomposition import Decomposition, Solve
@@ -25,9 +26,9 @@ _LEAST_GAIN = 4  # in a step, or else some singular value is too near the shift
 _GONE = 1e-8  # a probe of entries near 1 that falls to this had no part in a null space
 
 
-def least_shift(operand: Operand) -> float:
+def least_shift(problem: Problem) -> float:
     """For a unit diagonal: above the rounding of A's entries, and that of a factorisation."""
-    return 4 * operand.epsilon + 28 * DOUBLE_EPSILON
+    return 4 * problem.epsilon + 28 * DOUBLE_EPSILON
 
 
 def _without(basis: Any, vectors: Array) -> Array:
@@ -37,29 +38,29 @@ def _without(basis: Any, vectors: Array) -> Array:
 class _NullSpace:
     """Of A or of Aᴴ. ``parts`` labels each row and column, and ``invert`` applies S or Sᴴ."""
 
-    def __init__(self, operand: Operand, adjoint: bool, invert: Solve, parts: Array) -> None:
-        self._operand, self._adjoint, self._invert, self._parts = operand, adjoint, invert, parts
-        squares = operand.squares(adjoint)
+    def __init__(self, problem: Problem, adjoint: bool, invert: Solve, parts: Array) -> None:
+        self._problem, self._adjoint, self._invert, self._parts = problem, adjoint, invert, parts
+        squares = problem.squares(adjoint)
         self._scales = 1 / np.sqrt(squares + (squares == 0))  # so that heavy rows hide no others
-        self._basis = scipy.sparse.csc_array((len(parts), 0), dtype=operand.double)
+        self._basis = scipy.sparse.csc_array((len(parts), 0), dtype=problem.double)
 
     def _norms(self, vector: Array) -> Array:
         return np.sqrt(np.bincount(self._parts, abs(vector) ** 2))
 
     def _converge(self, vector: Array) -> tuple[Array, Array] | None:
         """z ← z − SAz. Returns z and its norm in each part, where it is null or else zero."""
-        operand, earlier = self._operand, np.inf
+        problem, earlier = self._problem, np.inf
         while True:
             vector = _without(self._basis, vector)
-            image = operand.times(vector, self._adjoint)
+            image = problem.times(vector, self._adjoint)
             sizes, lengths = self._norms(self._scales * image), self._norms(vector)
-            is_open = (lengths > _GONE) & (sizes > 2 * operand.epsilon * lengths)
+            is_open = (lengths > _GONE) & (sizes > 2 * problem.epsilon * lengths)
             going = is_open & (_LEAST_GAIN * sizes < earlier)
             if not going.any():
                 break
             vector = vector - going[self._parts] * self._invert(image)
             earlier = np.where(going, sizes, 0.0)  # type: ignore[assignment]
-        is_null = sizes <= rank_cutoff(operand.epsilon, sum(operand.shape)) * lengths
+        is_null = sizes <= rank_cutoff(problem.epsilon, sum(problem.shape)) * lengths
         is_gone = lengths <= _GONE
         is_clear = (is_null | is_gone).all() and np.isfinite(lengths).all()
         return (vector, lengths * ~is_gone) if is_clear else None
@@ -69,7 +70,7 @@ class _NullSpace:
         size, parts = len(self._parts), self._parts
         for number in range(_MOST_VECTORS + 2):
             start = probe(size, number) if number else np.ones(size)
-            found = self._converge(start.astype(self._operand.double))
+            found = self._converge(start.astype(self._problem.double))
             if found is None:
                 return None
             vector, lengths = found
@@ -83,16 +84,16 @@ class _NullSpace:
         return None
 
 
-def deflated(operand: Operand, shifted: Decomposition | None, hermitian: bool) -> Factor | None:
+def deflated(problem: Problem, shifted: Decomposition | None, hermitian: bool) -> Factor | None:
     """From a decomposition of A + δD. None unless the null spaces are small and clear."""
     from scipy.sparse.csgraph import connected_components
 
     if shifted is None:
         return None
-    parts = connected_components(to_array(operand.matrix) != 0, directed=False)[1]
-    right = left = _NullSpace(operand, False, shifted.solve, parts).find()
+    parts = connected_components(to_array(problem.matrix) != 0, directed=False)[1]
+    right = left = _NullSpace(problem, False, shifted.solve, parts).find()
     if right is not None and not hermitian:
-        left = _NullSpace(operand, True, shifted.solve_adjoint, parts).find()
+        left = _NullSpace(problem, True, shifted.solve_adjoint, parts).find()
     if left is None or left.shape != right.shape:
         return None
 

@@ -4,26 +4,26 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .._input.checks import Array
-from .._input.operand import Operand
-from .._input.storage import column_panels, stored_part
+from .._input.storage import column_panels, stored_part, suits_blas
+from .._problem.problem import Problem
 from .decomposition import Decomposition
 
 
-def gram(operand: Operand, of_columns: bool) -> Array:
+def gram(problem: Problem, of_columns: bool) -> Array:
     """The lower triangle of AᴴA or AAᴴ, in Fortran order."""
-    values, real = operand.matrix.values, operand.double is np.float64
-    across = of_columns != operand.matrix.adjoint  # the stored rows are summed over
+    values, real = problem.matrix.values, problem.double is np.float64
+    across = of_columns != problem.matrix.adjoint  # the stored rows are summed over
     # BLAS reads a row-major array as its transpose.
     update, flag = (blas.dsyrk, int(not across)) if real else (blas.zherk, 2 * (not across))
-    if operand.suits_blas:
+    if suits_blas(problem.matrix):
         total = update(1.0, values.T, 0.0, None, flag, 1)
     else:
-        size = operand.shape[of_columns]
-        total = np.zeros((size, size), operand.double, order="F")
-        for part in column_panels(size, operand.shape[not of_columns], operand.panel):
-            stored = stored_part(operand.matrix, *((part,) if across else (slice(None), part)))
+        size = problem.shape[of_columns]
+        total = np.zeros((size, size), problem.double, order="F")
+        for part in column_panels(size, problem.shape[not of_columns], problem.panel):
+            stored = stored_part(problem.matrix, *((part,) if across else (slice(None), part)))
             total = update(1.0, stored.T, 1.0, total, flag, 1, 1)
-    return total if real or operand.matrix.adjoint else np.conjugate(total, out=total)  # type: ignore[no-any-return]
+    return total if real or problem.matrix.adjoint else np.conjugate(total, out=total)  # type: ignore[no-any-return]
 
 
 def cholesky(matrix: Array, shifts: Array | None) -> Decomposition | None:

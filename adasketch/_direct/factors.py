@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._input.blas import norm
 from .._input.checks import Array
-from .._input.operand import Operand, rank_cutoff
+from .._input.precision import rank_cutoff
 from .._input.storage import probe
+from .._problem.problem import Problem
 from ..kernels.algebra.triangles import Triangles
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from .decomposition import Decomposition, Solve, least_singular_value, norm, rescaled
+from .decomposition import Decomposition, Solve, least_singular_value, rescaled
 
 Decompose = Callable[[Array | None], Decomposition | None]  # with shifts of the diagonal
 
@@ -46,11 +48,11 @@ def _name(decomposition: Decomposition, side: int) -> str:
     return f"{decomposition.name} of {of_what.get(side, 'A')}"
 
 
-def definite(operand: Operand, side: int, diagonal: Array, decompose: Decompose) -> Factor | None:
+def definite(problem: Problem, side: int, diagonal: Array, decompose: Decompose) -> Factor | None:
     """From a Cholesky factor of A itself, or of a Gram matrix plus damp²·I."""
     shifts, live = None, None
-    if operand.damp:
-        shifts = np.full(len(diagonal), operand.damp**2)
+    if problem.damp:
+        shifts = np.full(len(diagonal), problem.damp**2)
         diagonal = diagonal + shifts
     if np.count_nonzero(diagonal) < len(diagonal):
         live = diagonal > 0
@@ -58,7 +60,7 @@ def definite(operand: Operand, side: int, diagonal: Array, decompose: Decompose)
     decomposition = decompose(shifts)
     if decomposition is None:
         return None
-    solve, noise = decomposition.solve, _DATA_NOISE * operand.epsilon
+    solve, noise = decomposition.solve, _DATA_NOISE * problem.epsilon
     floor = max(_REFINABLE, noise if side == COORDINATES else noise * noise)
     least = least_singular_value(solve, solve, np.sqrt(diagonal), floor)
     if not least > floor:
@@ -109,7 +111,7 @@ def regular(
 
 
 def semidefinite(
-    operand: Operand, side: int, diagonal: Array, decompose: Decompose
+    problem: Problem, side: int, diagonal: Array, decompose: Decompose
 ) -> Factor | None:
     """For an A of deficient rank, from S = (H + δI)⁻¹, where H is A itself or a Gram matrix.
 
@@ -117,9 +119,9 @@ def semidefinite(
     I − δS, which is nearly the projection on the range, takes that out again.
     """
     if side == COORDINATES:
-        share = max(_SHIFT, 2000 * operand.epsilon)
+        share = max(_SHIFT, 2000 * problem.epsilon)
     else:
-        share = max(_GRAM_SHIFT, operand.epsilon)
+        share = max(_GRAM_SHIFT, problem.epsilon)
     shift = share * diagonal.max()
     decomposition = decompose(np.full(len(diagonal), shift)) if shift else None
     if decomposition is None:
@@ -135,27 +137,27 @@ def semidefinite(
             return filtered(filtered(invert(gradient)))
         if side == COORDINATES:
             return filtered(filtered(invert(filtered(invert(gradient)))))
-        return operand.times(invert(filtered(invert(operand.times(gradient)))), True)
+        return problem.times(invert(filtered(invert(problem.times(gradient)))), True)
 
-    if not _has_gap(operand, solve):
+    if not _has_gap(problem, solve):
         return None
     name = f"shifted {_name(decomposition, side)}"
     return Factor(name, COLUMNS, solve, decomposition.flops, 8 * decomposition.entries)
 
 
-def _has_gap(operand: Operand, solve: Solve) -> bool:
+def _has_gap(problem: Problem, solve: Solve) -> bool:
     """Whether each singular value is either well above the shift, or rounding.
 
     Refinement on Az = 0 from a probe then goes quickly to a true null vector, or to zero.
     """
-    lengths = np.sqrt(operand.squares(True))
-    vector = (probe(len(lengths)) * (lengths > 0)).astype(operand.double)
-    cutoff, earlier = rank_cutoff(operand.epsilon, sum(operand.shape)), np.inf
+    lengths = np.sqrt(problem.squares(True))
+    vector = (probe(len(lengths)) * (lengths > 0)).astype(problem.double)
+    cutoff, earlier = rank_cutoff(problem.epsilon, sum(problem.shape)), np.inf
     while True:
-        image = operand.times(vector)
+        image = problem.times(vector)
         size = norm(image)
         if size <= cutoff * norm(lengths * vector) or norm(vector) <= _GONE:
             return True
         if not size < earlier / _LEAST_GAIN:
             return False
-        vector, earlier = vector - solve(operand.times(image, True)), size
+        vector, earlier = vector - solve(problem.times(image, True)), size

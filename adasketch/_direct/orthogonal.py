@@ -12,12 +12,13 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from .._input.blas import matmul
+from .._input.blas import matmul, norm
 from .._input.checks import Array
-from .._input.operand import Operand, rank_cutoff
+from .._input.precision import rank_cutoff
 from .._input.storage import column_panels, dense_array, to_array
+from .._problem.problem import Problem
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from .decomposition import Solve, norm
+from .decomposition import Solve
 from .factors import Factor
 
 SQUARES_NEEDED = 6  # arrays of the short side's order, alive at once
@@ -31,22 +32,22 @@ def _inverse_roots(squares: Array) -> Array:
     return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=squares > 0)
 
 
-def _panels(operand: Operand, wide: bool, order: Array | None) -> Iterator[tuple[Array, Array]]:
+def _panels(problem: Problem, wide: bool, order: Array | None) -> Iterator[tuple[Array, Array]]:
     """The rows of M, a few at a time, with their indices."""
-    short, long = sorted(operand.shape)
-    matrix = operand.rows(wide) if operand.sparse else operand.operator(wide)
-    for part in column_panels(short, long, max(operand.panel, short * short)):
+    short, long = sorted(problem.shape)
+    matrix = problem.rows(wide) if problem.sparse else problem.operator(wide)
+    for part in column_panels(short, long, max(problem.panel, short * short)):
         indices = np.arange(*part.indices(long)) if order is None else order[part]
         rows = to_array(matrix, part if order is None else indices)
-        yield indices, np.array(dense_array(rows), operand.double, order="F")
+        yield indices, np.array(dense_array(rows), problem.double, order="F")
 
 
-def _triangle(operand: Operand, wide: bool, order: Array | None, scales: Array | None) -> Array:
+def _triangle(problem: Problem, wide: bool, order: Array | None, scales: Array | None) -> Array:
     """R of [M; damp·I], with the rows of M scaled and taken in that order."""
-    size = min(operand.shape)
-    upper = np.asfortranarray(operand.damp * np.eye(size, dtype=operand.double))
+    size = min(problem.shape)
+    upper = np.asfortranarray(problem.damp * np.eye(size, dtype=problem.double))
     tpqrt = lapack.get_lapack_funcs("tpqrt", (upper,))
-    for indices, rows in _panels(operand, wide, order):
+    for indices, rows in _panels(problem, wide, order):
         if scales is not None:
             rows *= scales[indices, None]
         upper = tpqrt(0, min(_BLOCK, size), upper, rows, 1, 1)[0]
@@ -124,10 +125,10 @@ def _shortest_spread(upper: Array, pivots: Array, scales: Array) -> Array:
 
 
 def _by_pivoting(
-    matrix: Array, scales: Array, operand: Operand, balanced_rank: "BalancedRank | None"
+    matrix: Array, scales: Array, problem: Problem, balanced_rank: "BalancedRank | None"
 ) -> _PseudoInverse:
     """Of a matrix, which it overwrites. ``scales`` bring its columns to a like size."""
-    cutoff = rank_cutoff(operand.epsilon, sum(operand.shape))
+    cutoff = rank_cutoff(problem.epsilon, sum(problem.shape))
     matrix *= scales
     basis, upper, pivots = _pivoted_qr(matrix)
     rank = _rank(upper, cutoff)
@@ -139,53 +140,53 @@ def _by_pivoting(
 
 
 def _of_triangle(
-    upper: Array, operand: Operand, balanced_rank: "BalancedRank | None"
+    upper: Array, problem: Problem, balanced_rank: "BalancedRank | None"
 ) -> _PseudoInverse:
     """Most triangles are plainly regular, and need no pivoting."""
     lengths = np.linalg.norm(upper, axis=0)
     scaled_inverse = lengths[:, None] * _invert_triangle(upper)
     condition = math.sqrt(len(upper)) * norm(scaled_inverse.ravel("K"))
-    if condition * rank_cutoff(operand.epsilon, sum(operand.shape)) < 1:
+    if condition * rank_cutoff(problem.epsilon, sum(problem.shape)) < 1:
         return _PseudoInverse(None, upper, None)
-    return _by_pivoting(upper, _inverse_roots(lengths**2), operand, balanced_rank)
+    return _by_pivoting(upper, _inverse_roots(lengths**2), problem, balanced_rank)
 
 
 class BalancedRank:
     """The rank of M with its heavy rows scaled down. Light ones may be noise, and are left so."""
 
-    def __init__(self, operand: Operand, wide: bool, squares: Array, floor: float) -> None:
-        self._operand, self._wide = operand, wide
+    def __init__(self, problem: Problem, wide: bool, squares: Array, floor: float) -> None:
+        self._problem, self._wide = problem, wide
         self.scales = _inverse_roots(np.maximum(squares, floor))
 
     def __call__(self) -> int:
-        upper = _triangle(self._operand, self._wide, None, self.scales)
+        upper = _triangle(self._problem, self._wide, None, self.scales)
         upper *= _inverse_roots(np.linalg.norm(upper, axis=0) ** 2)
         pivoted = _pivoted_qr(upper, "r")[0]
-        return _rank(pivoted, rank_cutoff(self._operand.epsilon, sum(self._operand.shape)))
+        return _rank(pivoted, rank_cutoff(self._problem.epsilon, sum(self._problem.shape)))
 
 
-def _tall_copy(operand: Operand, wide: bool) -> Array:
-    return np.array(dense_array(to_array(operand.operator(wide))), operand.double, order="F")
+def _tall_copy(problem: Problem, wide: bool) -> Array:
+    return np.array(dense_array(to_array(problem.operator(wide))), problem.double, order="F")
 
 
 def _with_basis(
-    operand: Operand, wide: bool, balanced_rank: BalancedRank | None
+    problem: Problem, wide: bool, balanced_rank: BalancedRank | None
 ) -> tuple[Solve, Solve]:
     """Functions that apply M⁺ and its adjoint."""
-    short, long = sorted(operand.shape)
-    matrix = _tall_copy(operand, wide)
+    short, long = sorted(problem.shape)
+    matrix = _tall_copy(problem, wide)
     if balanced_rank is None and long >= 2 * short:
         geqrt, gemqrt = lapack.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
         reflectors, blocks, _ = geqrt(min(_BLOCK, short), matrix, 1)
-        inverse = _of_triangle(np.triu(reflectors[:short]), operand, None)
-        adjoint = "T" if operand.double is np.float64 else "C"
+        inverse = _of_triangle(np.triu(reflectors[:short]), problem, None)
+        adjoint = "T" if problem.double is np.float64 else "C"
 
         def reflect(right: Array, transpose: str) -> Array:
             panel = right.reshape(long, -1)
             return gemqrt(reflectors, blocks, panel, "L", transpose)[0].reshape(right.shape)  # type: ignore[no-any-return]
 
         def solve_adjoint(right: Array) -> Array:
-            padded = np.zeros((long, *right.shape[1:]), operand.double)
+            padded = np.zeros((long, *right.shape[1:]), problem.double)
             padded[:short] = inverse.solve_adjoint(right)
             return reflect(padded, "N")
 
@@ -198,7 +199,7 @@ def _with_basis(
     order = np.argsort(-matmul(squares, scales**2), kind="stable")
     del squares
     matrix = matrix.T[:, order].T
-    inverse = _by_pivoting(matrix, scales, operand, balanced_rank)
+    inverse = _by_pivoting(matrix, scales, problem, balanced_rank)
     inverse = inverse._replace(basis=inverse.basis[np.argsort(order)])  # type: ignore[index]
     return inverse.solve, inverse.solve_adjoint
 
@@ -213,39 +214,39 @@ def floor_of_heavy_rows(squares: Array, short: int) -> float | None:
     return floor if live.max() > _HEAVY * floor else None
 
 
-def has_room_for_basis(operand: Operand) -> bool:
-    needed = _COPIES * math.prod(operand.shape) * np.dtype(operand.double).itemsize
-    return needed <= operand.memory_limit and not operand.damp
+def has_room_for_basis(problem: Problem) -> bool:
+    needed = _COPIES * math.prod(problem.shape) * np.dtype(problem.double).itemsize
+    return needed <= problem.memory_limit and not problem.damp
 
 
-def without_light_rows(operand: Operand) -> Factor:
+def without_light_rows(problem: Problem) -> Factor:
     """The rows of A keep their sizes, so that those below the others' rounding add no rank."""
-    short, long = sorted(operand.shape)
-    wide = operand.shape[0] < operand.shape[1]
-    scales = np.ones(short) if wide else _inverse_roots(operand.squares(True))
-    inverse = _by_pivoting(_tall_copy(operand, wide), scales, operand, None)
+    short, long = sorted(problem.shape)
+    wide = problem.shape[0] < problem.shape[1]
+    scales = np.ones(short) if wide else _inverse_roots(problem.squares(True))
+    inverse = _by_pivoting(_tall_copy(problem, wide), scales, problem, None)
     solve = inverse.solve_adjoint if wide else inverse.solve
     return Factor("QR of A", COORDINATES, solve, 2.0 * long * short * short, 4.0 * long * short)
 
 
-def orthogonal(operand: Operand, keep_basis: bool = True) -> Factor:
+def orthogonal(problem: Problem, keep_basis: bool = True) -> Factor:
     """Rows and columns add to the rank however light they are beside the others."""
-    short, long = sorted(operand.shape)
-    wide = operand.shape[0] < operand.shape[1]
-    squares = operand.squares(wide)
+    short, long = sorted(problem.shape)
+    wide = problem.shape[0] < problem.shape[1]
+    squares = problem.squares(wide)
     floor = floor_of_heavy_rows(squares, short)
-    balanced_rank = None if floor is None else BalancedRank(operand, wide, squares, floor)
+    balanced_rank = None if floor is None else BalancedRank(problem, wide, squares, floor)
     flops = 2.0 * long * short * short
-    if keep_basis and has_room_for_basis(operand):
-        solve = _with_basis(operand, wide, balanced_rank)[wide]
+    if keep_basis and has_room_for_basis(problem):
+        solve = _with_basis(problem, wide, balanced_rank)[wide]
         return Factor("QR of A", COORDINATES, solve, flops, 4.0 * long * short)
     order = np.argsort(-squares, kind="stable") if balanced_rank else None
-    inverse = _of_triangle(_triangle(operand, wide, order, None), operand, balanced_rank)
+    inverse = _of_triangle(_triangle(problem, wide, order, None), problem, balanced_rank)
     return Factor(
         "the triangle of a QR of A",
         ROWS if wide else COLUMNS,
         lambda right: inverse.solve(inverse.solve_adjoint(right)),
         flops,
         4.0 * short * short,
-        root=lambda: inverse.solve(np.eye(short, dtype=operand.double)),
+        root=lambda: inverse.solve(np.eye(short, dtype=problem.double)),
     )

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._input.checks import Array
-from .._input.storage import adjoint_of, double, frozen
+from .._input.precision import double
+from .._input.storage import adjoint_of, frozen
 from ..kernels.algebra.cholesky import count_factor, eliminate
 from ..kernels.algebra.graphs import postorder, search_breadth
 from ..kernels.algebra.lu import NO_ROOM, SINGULAR, Elimination, Factors, Pivoting, factor_lu

@@ -1,4 +1,4 @@
-"""The door: checks of what the caller gives, the forms of A, and the budget of memory.
+"""Checks of what the caller gives, and the types, storage, memory and threads that it comes in.
 
 May import: kernels.
 """

@@ -60,3 +60,23 @@ def sum_of_squares(values: Array) -> float:
     """Of a contiguous array in double precision."""
     numbers = values.reshape(-1).view(np.float64)
     return float(blas.ddot(numbers, numbers) if 0 < numbers.size < _LONG else numbers @ numbers)
+
+
+def norm(vectors: Array) -> float:
+    """Of a vector; of a panel, an array with that of each column."""
+    if vectors.ndim == 1:
+        nrm2 = blas.dznrm2 if vectors.dtype.kind == "c" else blas.dnrm2
+        return nrm2(vectors) if len(vectors) else 0.0  # type: ignore[no-any-return]
+    squares = np.einsum("ij,ij->j", vectors.real, vectors.real)
+    if vectors.dtype.kind == "c":
+        squares += np.einsum("ij,ij->j", vectors.imag, vectors.imag)
+    return np.sqrt(squares)  # type: ignore[no-any-return]
+
+
+def scale_rows(scales: Array, vectors: Array) -> Array:
+    return vectors * (scales if vectors.ndim == 1 else scales[:, None])
+
+
+def inverse_or_zero(values: Array, least: float = 0.0) -> Array:
+    """1/value, or 0 for a value that is not above the least, such as an empty row's norm."""
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > least)

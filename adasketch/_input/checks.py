@@ -131,6 +131,25 @@ def check_weights(name: str, value: Any) -> Array:
     return weights
 
 
+def check_row_weights(given: Any, shape: tuple[int, ...]) -> Array:
+    """A copy in double precision. ``shape`` is (m,), or (k, m) for a stack, which may share one."""
+    weights = as_numbers("weights", given)
+    if weights.shape not in (shape, shape[-1:]) or weights.dtype.kind == "c":
+        raise ValueError(
+            f"weights must be real, with one for each row of A: shape {shape}; "
+            f"got {weights.dtype} of shape {weights.shape}"
+        )
+    weights = weights.astype(np.float64)
+    faults = np.argwhere(~((weights >= 0) & (weights < np.inf)))
+    if len(faults):
+        place = faults[0].tolist()
+        raise ValueError(
+            f"weights{place} is {weights[*place]}; every weight must be finite and not negative"
+        )
+    weights.flags.writeable = False
+    return weights
+
+
 def check_bounds(bounds: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     """The lower and the upper bounds, which ``dtype`` holds exactly, on an x of that shape.
 

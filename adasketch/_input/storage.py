@@ -9,6 +9,7 @@ import scipy.sparse
 from ..kernels.algebra.matrices import Dense, Matrix, Sparse, Weighted
 from ..kernels.algebra.survey import transpose
 from .checks import Array
+from .precision import double
 
 Stored = TypeVar("Stored", bound=Matrix)
 NARROW = 2**31  # below this, sizes and indices are held in 32 bits
@@ -107,6 +108,12 @@ def stored_part(matrix: Matrix, rows: slice, columns: slice = slice(None)) -> Ar
     return np.asarray(part, double(matrix.values.dtype))
 
 
+def suits_blas(matrix: Matrix) -> bool:
+    """Whether BLAS can read all of it in place, in double precision."""
+    values = matrix.values
+    return isinstance(matrix, Dense) and values.flags.c_contiguous and values.dtype.char in "dD"
+
+
 def dense_array(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
 
@@ -115,10 +122,6 @@ def column_panels(height: int, width: int, entries: int) -> Iterator[slice]:
     """Slices of columns that hold about ``entries`` numbers each."""
     step = max(entries // max(height, 1), 1)
     return (slice(first, first + step) for first in range(0, max(width, 1), step))
-
-
-def double(dtype: np.dtype[Any]) -> Any:
-    return np.complex128 if dtype.kind == "c" else np.float64
 
 
 def in_single(linear: Callable[[Array], Array], vectors: Array) -> Array:

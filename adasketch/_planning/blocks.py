@@ -10,8 +10,8 @@ from .._adaptive.low_rank import LowRank, pivoted_cholesky
 from .._adaptive.steps import LEAST_SHIFT, WINDOW, BlockSteps, ConjugateSteps, Preconditioner
 from .._input.checks import Array
 from .._input.memory import require_memory
-from .._input.operand import Operand
 from .._methods import METHODS, Method
+from .._problem.problem import Problem
 from .._result import Plan
 from .._rules import RULES, AdaptiveBlocks
 from .._run.prepared import Seeds
@@ -24,26 +24,26 @@ _LEAST_RANK, _MOST_RANK = 300, 3000
 
 
 def bytes_a_vector(gram: Gram) -> int:
-    return max(len(gram.diagonal), 1) * np.dtype(gram.operand.double).itemsize
+    return max(len(gram.diagonal), 1) * np.dtype(gram.problem.double).itemsize
 
 
 def default_low_rank(gram: Gram, most: int) -> LowRank:
     """It stops short of the rank that fits where the diagonal has ceased to fall quickly."""
     wanted = min(max(len(gram.diagonal) // _ORDER_OVER_RANK, _LEAST_RANK), most)
-    room = gram.operand.memory_limit / 2 / bytes_a_vector(gram)
+    room = gram.problem.memory_limit / 2 / bytes_a_vector(gram)
     return pivoted_cholesky(gram, int(min(wanted, room)), while_it_pays=True)
 
 
 def named_blocks(
-    operand: Operand, method: Method, rule: AdaptiveBlocks, accelerate: bool, relaxation: float
+    problem: Problem, method: Method, rule: AdaptiveBlocks, accelerate: bool, relaxation: float
 ) -> SteppedPlan:
     side = side_of(method)
-    if side == COORDINATES and operand.stored:
-        require_definite(operand)
-    gram = Hermitian(operand) if side == COORDINATES else Normal(operand, side == COLUMNS)
+    if side == COORDINATES and problem.stored:
+        require_definite(problem)
+    gram = Hermitian(problem) if side == COORDINATES else Normal(problem, side == COLUMNS)
     order = len(gram.diagonal)
     needed = min(rule.rank, order) * bytes_a_vector(gram) + 8 * min(rule.size, order) ** 2
-    require_memory(f"{rule}", needed, operand.memory_limit, "a smaller rank or size")
+    require_memory(f"{rule}", needed, problem.memory_limit, "a smaller rank or size")
     return in_blocks(gram, pivoted_cholesky(gram, rule.rank), method, rule, accelerate, relaxation)
 
 
@@ -86,9 +86,9 @@ def preconditioned(gram: Hermitian, low_rank: LowRank) -> SteppedPlan:
     return conjugate(gram, Preconditioner(gram, low_rank), METHODS["gauss_seidel"], words, flops)
 
 
-def stored_cg(operand: Operand) -> SteppedPlan | None:
+def stored_cg(problem: Problem) -> SteppedPlan | None:
     """None if F has no room, or if A is of low rank itself: other plans then do better."""
-    gram = Hermitian(operand)
+    gram = Hermitian(problem)
     low_rank = default_low_rank(gram, _MOST_RANK)
     sound = len(low_rank.pivots) and low_rank.left.mean() > LEAST_SHIFT * gram.diagonal.sum()
     return preconditioned(gram, low_rank) if sound else None

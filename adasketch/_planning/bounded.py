@@ -21,47 +21,47 @@ _USUAL_SWEEPS = 200  # of CG, on a well-conditioned A
 
 class Bounded:
     def __init__(self, facts: Facts, bounds: Array, once: Once) -> None:
-        self._operand, self._solves = facts.operand, facts.solves
+        self._problem, self._solves = facts.problem, facts.solves
         self._bounds, self._once = bounds, once
-        self._size, self._length = largest_block(facts.operand.shape, facts.operand.damp)
+        self._size, self._length = largest_block(facts.problem.shape, facts.problem.damp)
 
     def _fits(self, numbers: int) -> bool:
-        return 8 * numbers <= self._operand.memory_limit
+        return 8 * numbers <= self._problem.memory_limit
 
     @lazy
     def _costs(self) -> tuple[float, float]:
         """Of an exact solve by the Gram matrix, and by QR alone. ∞ where there is no room."""
-        operand, size, (height, width) = self._operand, self._size, self._operand.shape
+        problem, size, (height, width) = self._problem, self._size, self._problem.shape
         steps, by_gram, by_basis = min(3 * size, _USUAL_STEPS), math.inf, math.inf
         if self._fits(width * width + size * size):
-            forming = costs.dense_gram(width, 1 if operand.sparse else height)
+            forming = costs.dense_gram(width, 1 if problem.sparse else height)
             by_gram = forming / self._solves + costs.active_set(size, width)
         if self._fits(size * (size + self._length)):
-            by_basis = steps * costs.sweep(operand, 1) + costs.active_set(size, 8 * self._length)
+            by_basis = steps * costs.sweep(problem, 1) + costs.active_set(size, 8 * self._length)
         return by_gram, by_basis
 
     @property
     def _exact_sweeps(self) -> float:
         """The steps of CG that cost as much as an exact solve."""
-        return min(self._costs) / costs.projected_step(self._operand)
+        return min(self._costs) / costs.projected_step(self._problem)
 
     def is_exact_within(self, sweeps: float) -> bool:
         """On a dense A, CG would gain little even where it converges at once."""
-        return self._exact_sweeps < (sweeps if self._operand.sparse else math.inf)
+        return self._exact_sweeps < (sweeps if self._problem.sparse else math.inf)
 
     def exact(self) -> ActiveSetPlan:
         return self._once("active set", self._new_exact)
 
     def _new_exact(self) -> ActiveSetPlan:
-        self._operand.survey()
+        self._problem.survey()
         by_gram, by_basis = self._costs
-        pays = by_gram <= by_basis and self._operand.entries > 0 and by_gram < math.inf
-        gram = Cholesky(self._operand, COLUMNS).as_array().T if pays else None
-        return ActiveSetPlan(self._operand, self._bounds, gram)
+        pays = by_gram <= by_basis and self._problem.entries > 0 and by_gram < math.inf
+        gram = Cholesky(self._problem, COLUMNS).as_array().T if pays else None
+        return ActiveSetPlan(self._problem, self._bounds, gram)
 
     def projected(self) -> ProjectedPlan:
-        self._operand.survey()
-        return self._once("projected", ProjectedPlan, self._operand, self._bounds)
+        self._problem.survey()
+        return self._once("projected", ProjectedPlan, self._problem, self._bounds)
 
     def attempts(self) -> Iterator[Attempt]:
         sweeps = self._exact_sweeps

@@ -11,8 +11,8 @@ from .._direct.decomposition import Decomposition
 from .._direct.sparse import MOST_ENTRIES
 from .._input.checks import Array
 from .._input.lazy import lazy
-from .._input.operand import Operand
 from .._input.storage import shifted, to_array
+from .._problem.problem import Problem
 from ..kernels.algebra.lu import Pivoting
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.survey import outline_rows
@@ -24,19 +24,19 @@ from .formats import NO_FORMAT, Choice, Format, cheapest
 class Cholesky(Choice):
     """Of a Hermitian A, or of the Gram matrix of its rows or columns."""
 
-    def __init__(self, operand: Operand, side: int) -> None:
-        super().__init__(operand, operand.shape[side == COLUMNS])
+    def __init__(self, problem: Problem, side: int) -> None:
+        super().__init__(problem, problem.shape[side == COLUMNS])
         self.side = side
         self._kept: Array | None = None
 
     def cost(self, allowance: float) -> float:
-        other = max(sum(self.operand.shape) - self.size, 1)
+        other = max(sum(self.problem.shape) - self.size, 1)
         if self.side == COORDINATES:
             forming = 0.0
-        elif not self.operand.sparse:
+        elif not self.problem.sparse:
             forming = costs.dense_gram(self.size, other)
         else:  # the least is where the entries are evenly spread
-            forming = costs.sparse_gram(self.operand.entries**2 / other)
+            forming = costs.sparse_gram(self.problem.entries**2 / other)
             if forming <= allowance:
                 forming = costs.sparse_gram(self._outline[1])
                 # To look closer is to form it, which must be a small loss if iterating then wins.
@@ -48,13 +48,13 @@ class Cholesky(Choice):
         return forming if forming > allowance else forming + super().cost(allowance - forming)
 
     def _rows(self, of_columns: bool) -> Sparse:
-        return cast(Sparse, self.operand.rows(of_columns))
+        return cast(Sparse, self.problem.rows(of_columns))
 
     @lazy
     def _outline(self) -> tuple[int, float]:
         """The bandwidth of the sparse matrix, and the products that make its entries."""
         below, above, widest, pairs = outline_rows(self._source)
-        itself = max(below, above), self.operand.entries
+        itself = max(below, above), self.problem.entries
         return itself if self.side == COORDINATES else (widest, pairs)
 
     @property
@@ -66,7 +66,7 @@ class Cholesky(Choice):
     def _source(self) -> Sparse:
         """The rows of A itself, or those whose outer products sum to the Gram matrix."""
         if self.side == COORDINATES:  # its rows or its columns are the same, but for conjugation
-            return self._rows(self.operand.matrix.adjoint)
+            return self._rows(self.problem.matrix.adjoint)
         return self._rows(self.side != COLUMNS)
 
     @lazy
@@ -77,25 +77,25 @@ class Cholesky(Choice):
 
     def as_array(self) -> Array:
         """A new copy of the lower triangle, in Fortran order."""
-        operand, kept = self.operand, self._kept
+        problem, kept = self.problem, self._kept
         if kept is not None:
             self._kept = None if self._spare_is_last else kept
             return kept if self._spare_is_last else kept.copy("F")
-        if operand.sparse:
+        if problem.sparse:
             return sparse.lower_part(self._source, self.side != COORDINATES)
         if self.side == COORDINATES:
-            array = to_array(operand.matrix)
+            array = to_array(problem.matrix)
             return np.array(
-                array if operand.matrix.adjoint else array.conj().T, operand.double, order="F"
+                array if problem.matrix.adjoint else array.conj().T, problem.double, order="F"
             )
-        return dense.gram(operand, self.side == COLUMNS)
+        return dense.gram(problem, self.side == COLUMNS)
 
     @lazy
     def diagonal(self) -> Array:
         if self.side == COORDINATES:
-            return cast(Array, self.operand.hermitian_diagonal)
-        if self.operand.sparse:
-            return self.operand.squares(self.side == COLUMNS)
+            return cast(Array, self.problem.hermitian_diagonal)
+        if self.problem.sparse:
+            return self.problem.squares(self.side == COLUMNS)
         self._kept = self.as_array()
         return self._kept.diagonal().real.copy()
 
@@ -113,7 +113,7 @@ class Cholesky(Choice):
         size, full = self.size, NO_FORMAT
         if self._fits(size * size):
             full = Format(costs.dense_cholesky(size), Cholesky._as_dense)
-        if not self.operand.sparse:
+        if not self.problem.sparse:
             return full
         width = self._outline[0]
         if not self._fits(size * (width + 1)):
@@ -140,7 +140,7 @@ class Cholesky(Choice):
     def _ordered_format(self, to_beat: float) -> Format:
         matrix = self._sparse
         # A Gram matrix is symmetric to the last stored zero, and A need not be.
-        other = self._rows(not self.operand.matrix.adjoint) if self.side == COORDINATES else matrix
+        other = self._rows(not self.problem.matrix.adjoint) if self.side == COORDINATES else matrix
         order = self._order(matrix, other, to_beat)
         light = Format(costs.light_cholesky(order), partial(Cholesky._as_light, order=order))
         if not self._fits(2 * order.entries, True):

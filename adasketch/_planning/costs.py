@@ -5,7 +5,7 @@ factorisation by flops, which is why flops alone would mislead.
 """
 
 from .._direct.sparse import Ordering
-from .._input.operand import Operand
+from .._problem.problem import Problem
 
 CALL = 400_000  # Python's share of preparing the loop, watching its pace, and leaving it
 _DENSE_FLOP = 1 / 35  # in a matrix-matrix product
@@ -23,15 +23,15 @@ _LU_ENTRY = 16
 _ORDERING_ENTRY, _ORDERING_COLUMN = 45, 50
 
 
-def sweep(operand: Operand, products: int) -> float:
+def sweep(problem: Problem, products: int) -> float:
     """A step of CG with so many products. A dense A is read once even for two."""
-    matrix = products * _SPARSE_ENTRY if operand.sparse else _DENSE_ENTRY
-    return matrix * operand.entries + _VECTOR_ENTRY * sum(operand.shape) * products / 2 + 100
+    matrix = products * _SPARSE_ENTRY if problem.sparse else _DENSE_ENTRY
+    return matrix * problem.entries + _VECTOR_ENTRY * sum(problem.shape) * products / 2 + 100
 
 
-def projected_step(operand: Operand) -> float:
+def projected_step(problem: Problem) -> float:
     """A step of CG under bounds, which Python drives."""
-    return sweep(operand, 2) + 10 * _VECTOR_ENTRY * operand.shape[1] + CALL / 10
+    return sweep(problem, 2) + 10 * _VECTOR_ENTRY * problem.shape[1] + CALL / 10
 
 
 def active_set(size: int, length: int) -> float:

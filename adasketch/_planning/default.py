@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from .._input.checks import Array
-from .._input.unstored import Unstored
+from .._problem.unstored import UnstoredProblem
 from .._result import Plan
 from .._run.cgls import CglsPlan
 from .._run.iterative import IterativePlan
@@ -37,38 +37,38 @@ def default_maxiter(count: int, short: int) -> int:
 
 class Default:
     def __init__(self, facts: Facts, options: Options, once: Once) -> None:
-        self.operand, self.facts, self.options, self.once = facts.operand, facts, options, once
+        self.problem, self.facts, self.options, self.once = facts.problem, facts, options, once
         self._probed: dict[str, float] = {}  # the sweeps of a probe that gave way to a factor
 
     def attempts(
         self, columns: int, b: Array | None, loose: bool, outcomes: list[Outcome]
     ) -> Iterator[Attempt]:
         """``outcomes`` grows as the plans are run. ``b`` is given if the start is zero."""
-        if isinstance(self.operand, Unstored):
-            return self._for_operator(self.operand, columns, outcomes)
+        if isinstance(self.problem, UnstoredProblem):
+            return self._for_operator(self.problem, columns, outcomes)
         return self._for_matrix(columns, b, loose, outcomes)
 
     def cgls(self) -> Prepared:
-        if self.operand.stored:
+        if self.problem.stored:
             return cast(Prepared, self._prepare(ITERATIONS[-1]))
-        return self.once("CGLS", CglsPlan, self.operand)
+        return self.once("CGLS", CglsPlan, self.problem)
 
     def _for_operator(
-        self, operand: Unstored, columns: int, outcomes: list[Outcome]
+        self, problem: UnstoredProblem, columns: int, outcomes: list[Outcome]
     ) -> Iterator[Attempt]:
-        operand.survey()
-        for build in self.once("operator", operators.default_plans, operand):
+        problem.survey()
+        for build in self.once("operator", operators.default_plans, problem):
             plan = self.once(build, build)
-            yield plan, operators.lookout(operand, plan.count)
+            yield plan, operators.lookout(problem, plan.count)
             if outcomes[-1].status == state.TOO_SLOW:
                 break
-        if operators.can_store(operand):
-            yield from self.once("stored", self._stored, operand).attempts(
+        if problem.can_be_stored:
+            yield from self.once("stored", self._stored, problem).attempts(
                 columns, None, False, outcomes
             )
 
-    def _stored(self, operand: Unstored) -> "Default":
-        stored = operand.as_stored()
+    def _stored(self, problem: UnstoredProblem) -> "Default":
+        stored = problem.as_stored()
         stored.survey()
         return Default(Facts(stored, self.facts.solves), self.options, Once())
 
@@ -78,7 +78,7 @@ class Default:
         facts, solves = self.facts, max(self.facts.solves, columns)
         if columns <= _FEW_COLUMNS and (sample := self.once("sample", self._sample)):
             yield sample, None
-        self.operand.survey()
+        self.problem.survey()
         if facts.sparse and b is not None and _LOCAL_SHARE * np.count_nonzero(b) < len(b):
             yield from self._iterate(LOCAL_SOURCE, solves)
         first = self.once((solves, loose), self._factor_at_once, solves, loose)
@@ -106,10 +106,10 @@ class Default:
         facts = self.facts
         if facts.sparse:
             sweeps = min(facts.likely_sweeps, USUAL_SWEEPS) if loose else facts.likely_sweeps
-            usual = sweeps * costs.sweep(self.operand, 2 - facts.may_be_definite)
+            usual = sweeps * costs.sweep(self.problem, 2 - facts.may_be_definite)
             calls = costs.CALL * min(sweeps / USUAL_SWEEPS, 1)
             return self.factor_within((usual + calls) * solves)
-        usual = max(_DENSE_SWEEPS * costs.sweep(self.operand, 1) * solves, _DENSE_WAIT)
+        usual = max(_DENSE_SWEEPS * costs.sweep(self.problem, 1) * solves, _DENSE_WAIT)
         if facts.square and not facts.may_be_definite:  # its normal equations square κ
             usual = sys.float_info.max
         first = next(row for row in FACTORS if row.applies(facts))
@@ -137,7 +137,7 @@ class Default:
             yield plan, self._lookout(row, plan, solves)
 
     def _prefers_factor(self, row: Iterative, solves: float, sweeps: float) -> bool:
-        allowance = sweeps * costs.sweep(self.operand, row.products) * solves
+        allowance = sweeps * costs.sweep(self.problem, row.products) * solves
         return self.factor_within(allowance) is not None
 
     def _lookout(self, row: Iterative, plan: Prepared, solves: float) -> Lookout:
@@ -152,13 +152,13 @@ class Default:
 
     def _prepare(self, row: Iterative) -> Prepared | None:
         if row.build is not None:
-            return self.once(row.name, row.build, self.operand)
+            return self.once(row.name, row.build, self.problem)
         return self.once(row.name, self._new_iteration, row)
 
     def _new_iteration(self, row: Iterative) -> IterativePlan | None:
         facts = self.facts
         if row.sketches is None:
-            sketches = named.sketches_for(self.operand, row.method, row.rule, self.once)
+            sketches = named.sketches_for(self.problem, row.method, row.rule, self.once)
         else:
             sketches = row.sketches(facts)
         settings = self.options.relaxation, self.options.bounds, facts.solves
@@ -167,7 +167,7 @@ class Default:
         )
         if row.sketches is not None:
             plan.plan = Plan("auto", "auto", True, row.name)
-        limits = plan.sketching.limits._replace(least_singular_value=self.operand.damp)
+        limits = plan.sketching.limits._replace(least_singular_value=self.problem.damp)
         plan.sketching = plan.sketching._replace(limits=limits)
         if row.needs_null_space:
             basis = facts.null_space

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._direct.sparse import search_from
 from .._input.checks import Array
-from .._input.operand import Operand
+from .._problem.problem import Problem
 from ..kernels.algebra.graphs import sum_magnitudes
 from ..kernels.algebra.matrices import Sparse
 
@@ -17,36 +17,36 @@ _CLEAR = 1e-6  # of the diagonal entry: a smaller margin or link leaves A nearly
 
 
 class Dominance:
-    def __init__(self, operand: Operand, hermitian: bool) -> None:
-        self._operand, self._hermitian = operand, hermitian
-        self.diagonal, along, down = np.empty((3, operand.shape[0]))
-        assert isinstance(operand.matrix, Sparse)
-        sum_magnitudes(operand.matrix, self.diagonal, along, down)
-        self._sums = (down, along) if operand.matrix.adjoint else (along, down)
+    def __init__(self, problem: Problem, hermitian: bool) -> None:
+        self._problem, self._hermitian = problem, hermitian
+        self.diagonal, along, down = np.empty((3, problem.shape[0]))
+        assert isinstance(problem.matrix, Sparse)
+        sum_magnitudes(problem.matrix, self.diagonal, along, down)
+        self._sums = (down, along) if problem.matrix.adjoint else (along, down)
 
     def is_strict(self, margin: float) -> bool:
         return bool((self._sums[0] < (1 - margin) * self.diagonal).all())
 
     def _leads_to(self, of_columns: bool, ends: Array) -> bool:
         """Whether all rows, or all columns, are dominant and lead to one of ``ends``."""
-        operand, slack = self._operand, 1 + _ROUNDING * self._operand.epsilon
+        problem, slack = self._problem, 1 + _ROUNDING * self._problem.epsilon
         if not (self._sums[of_columns] <= slack * self.diagonal).all():
             return False
         if not ends.all():
-            backward = operand.rows(operand.matrix.adjoint if self._hermitian else not of_columns)
+            backward = problem.rows(problem.matrix.adjoint if self._hermitian else not of_columns)
             assert isinstance(backward, Sparse)
             search_from(backward, ends, _CLEAR * self.diagonal)
         return bool(ends.all())
 
     def null_space(self, rows_sum_to_zero: bool) -> Array | None:
         """Orthonormal rows, apart from those of empty columns; None if nothing is proved."""
-        live, held = self.diagonal > 0, self._operand.double
+        live, held = self.diagonal > 0, self._problem.double
         if rows_sum_to_zero:  # without any one row and column, the rest may be regular
             ends = ~live
             ends[live.argmax()] = True
             constant = (live / np.sqrt(live.sum())).astype(held)[None]
             return constant if self._leads_to(False, ends) else None
-        clear = 1 - max(_CLEAR, 100 * self._operand.epsilon)
+        clear = 1 - max(_CLEAR, 100 * self._problem.epsilon)
         for of_columns in (False,) if self._hermitian else (True, False):
             if self._leads_to(of_columns, self._sums[of_columns] <= clear * self.diagonal):
                 return np.empty((0, len(live)), held)

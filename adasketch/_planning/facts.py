@@ -10,8 +10,9 @@ from .._direct.deflation import least_shift
 from .._direct.equilibration import Equilibrated
 from .._input.checks import Array
 from .._input.lazy import lazy
-from .._input.operand import Operand, rank_cutoff
+from .._input.precision import rank_cutoff
 from .._input.storage import shifted
+from .._problem.problem import Problem
 from .._run.accuracy import log_sums, over_least, over_usual
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.survey import outline_rows
@@ -47,29 +48,29 @@ def _is_uneven(squares: Array) -> bool:
 class Facts:
     """``solves`` is the number of right-hand sides that a set-up is expected to serve."""
 
-    def __init__(self, operand: Operand, solves: float) -> None:
-        self.operand, self.solves = operand, solves
-        self.sparse, self.damped = operand.sparse, operand.damp > 0
-        height, width = operand.shape
+    def __init__(self, problem: Problem, solves: float) -> None:
+        self.problem, self.solves = problem, solves
+        self.sparse, self.damped = problem.sparse, problem.damp > 0
+        height, width = problem.shape
         self.tall, self.square = height >= width, height == width
         self.short, self.long = (width, height) if self.tall else (height, width)
         self.short_side = COLUMNS if self.tall else ROWS
-        self.large = operand.sparse and operand.entries > _UNCACHED
+        self.large = problem.sparse and problem.entries > _UNCACHED
 
     @lazy
     def may_be_definite(self) -> bool:
         """A is Hermitian, and its diagonal is positive in every row that is not empty."""
-        diagonal = self.operand.hermitian_diagonal if self.square and not self.damped else None
+        diagonal = self.problem.hermitian_diagonal if self.square and not self.damped else None
         if diagonal is None or not diagonal.any():
             return False
         return bool(
-            diagonal.min() > 0 or ((diagonal > 0) | (self.operand.squares(False) == 0)).all()
+            diagonal.min() > 0 or ((diagonal > 0) | (self.problem.squares(False) == 0)).all()
         )
 
     @lazy
     def dominance(self) -> Dominance:
         """For a square sparse A."""
-        return Dominance(self.operand, self.may_be_definite)
+        return Dominance(self.problem, self.may_be_definite)
 
     @lazy
     def is_dominant(self) -> bool:
@@ -81,15 +82,15 @@ class Facts:
         """A is square, sparse and not Hermitian, with no zero on its diagonal."""
         if not (self.square and self.sparse) or self.damped:
             return False
-        return self.operand.hermitian_diagonal is None and bool(self.dominance.diagonal.all())
+        return self.problem.hermitian_diagonal is None and bool(self.dominance.diagonal.all())
 
     @lazy
     def _row_sums(self) -> Array:
-        return self.operand.times(np.ones(self.short, self.operand.double))
+        return self.problem.times(np.ones(self.short, self.problem.double))
 
     def _are_zero(self, sums: Array, of_columns: bool) -> bool:
-        noise = rank_cutoff(self.operand.epsilon, 1) ** 2
-        return bool((abs(sums) ** 2 <= noise * self.operand.squares(of_columns)).all())
+        noise = rank_cutoff(self.problem.epsilon, 1) ** 2
+        return bool((abs(sums) ** 2 <= noise * self.problem.squares(of_columns)).all())
 
     @lazy
     def sums_to_zero(self) -> bool:
@@ -98,8 +99,8 @@ class Facts:
             return False
         if self._are_zero(self._row_sums, False):
             return True
-        ones = np.ones(self.short, self.operand.double)
-        return not self.may_be_definite and self._are_zero(self.operand.times(ones, True), True)
+        ones = np.ones(self.short, self.problem.double)
+        return not self.may_be_definite and self._are_zero(self.problem.times(ones, True), True)
 
     @lazy
     def likely_sweeps(self) -> float:
@@ -111,10 +112,10 @@ class Facts:
         if not (self.may_be_definite or self.is_unsymmetric):
             return _NORMAL_SWEEPS
         # Where the rows sum to nearly zero, as in diffusion, a step carries news one band further.
-        loss = abs(self._row_sums.sum()) / (self.operand.frobenius * math.sqrt(self.short))
+        loss = abs(self._row_sums.sum()) / (self.problem.frobenius * math.sqrt(self.short))
         if loss * USUAL_SWEEPS > _CROSSINGS:
             return USUAL_SWEEPS
-        band = max(*outline_rows(cast(Sparse, self.operand.matrix))[:2], 1)
+        band = max(*outline_rows(cast(Sparse, self.problem.matrix))[:2], 1)
         sweeps = _CROSSINGS / max(loss, band / self.short)
         return max(sweeps if self.may_be_definite else sweeps / 2, USUAL_SWEEPS)
 
@@ -122,7 +123,7 @@ class Facts:
     def null_space(self) -> Array | None:
         """Orthonormal rows that span it, where that is plain without solving anything."""
         if self.damped:
-            return np.empty((0, self.operand.shape[1]), self.operand.double)
+            return np.empty((0, self.problem.shape[1]), self.problem.double)
         if not (self.is_unsymmetric or (self.sparse and self.may_be_definite)):
             return None
         return self.dominance.null_space(
@@ -132,52 +133,52 @@ class Facts:
     @lazy
     def has_equal_norms(self) -> bool:
         """They mark a combinatorial matrix, whose few singular values CG finds in as few steps."""
-        if not self.sparse or self.operand.entries < _FEW_ENTRIES:
+        if not self.sparse or self.problem.entries < _FEW_ENTRIES:
             return False
-        squares = self.operand.squares(self.operand.matrix.adjoint)
+        squares = self.problem.squares(self.problem.matrix.adjoint)
         return bool(squares[0] == squares[-1] and squares.min() == squares.max())
 
     @lazy
     def has_uneven_diagonal(self) -> bool:
-        diagonal = self.operand.hermitian_diagonal if self.may_be_definite else None
+        diagonal = self.problem.hermitian_diagonal if self.may_be_definite else None
         return diagonal is not None and _is_uneven((diagonal / diagonal.max(initial=1e-300)) ** 2)
 
     @lazy
     def has_uneven_columns(self) -> bool:
-        return _is_uneven(self.operand.squares(True) + self.operand.damp**2)
+        return _is_uneven(self.problem.squares(True) + self.problem.damp**2)
 
     @lazy
     def has_like_units(self) -> bool:
-        return max(_spread(self.operand.squares(side)) for side in (False, True)) < _UNITS
+        return max(_spread(self.problem.squares(side)) for side in (False, True)) < _UNITS
 
     @lazy
     def equilibrated(self) -> Equilibrated:
-        return Equilibrated(self.operand)
+        return Equilibrated(self.problem)
 
     @lazy
     def itself(self) -> Cholesky:
-        return Cholesky(self.operand, COORDINATES)
+        return Cholesky(self.problem, COORDINATES)
 
     @lazy
     def gram(self) -> Cholesky:
-        return Cholesky(self.operand, self.short_side)
+        return Cholesky(self.problem, self.short_side)
 
     @lazy
     def lu(self) -> LU:
-        matrix = self.operand.matrix
+        matrix = self.problem.matrix
         if not isinstance(matrix, Sparse):
-            return LU(self.operand, None, self.equilibrated.matrix)
+            return LU(self.problem, None, self.equilibrated.matrix)
         has_diagonal = bool(self.dominance.diagonal.all())
-        return LU(self.operand, matrix, self.equilibrated.matrix, has_diagonal)
+        return LU(self.problem, matrix, self.equilibrated.matrix, has_diagonal)
 
     @lazy
     def shifted_lu(self) -> LU:
         """Of a square sparse A that may be singular."""
-        shifts = np.full(self.short, least_shift(self.operand))
+        shifts = np.full(self.short, least_shift(self.problem))
         matrix = shifted(cast(Sparse, self.equilibrated.matrix()), shifts)
-        return LU(self.operand, matrix, lambda: matrix, bool(self.dominance.diagonal.all()))
+        return LU(self.problem, matrix, lambda: matrix, bool(self.dominance.diagonal.all()))
 
     @lazy
     def augmented(self) -> tuple[Augmented, LU]:
-        system = Augmented(self.operand)
-        return system, LU(self.operand, system.matrix, lambda: system.matrix)
+        system = Augmented(self.problem)
+        return system, LU(self.problem, system.matrix, lambda: system.matrix)

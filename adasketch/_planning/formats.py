@@ -14,7 +14,7 @@ from .._direct import sparse
 from .._direct.decomposition import Decomposition
 from .._input.checks import Array
 from .._input.lazy import lazy
-from .._input.operand import Operand
+from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Sparse
 from . import costs
 
@@ -40,14 +40,14 @@ def cheapest(*formats: Format) -> Format:
 class Choice:
     """Among formats whose cost is plain from the start, and those that need an ordering."""
 
-    def __init__(self, operand: Operand, size: int) -> None:
-        self.operand, self.size = operand, size
-        self._item = 8 if operand.double is np.float64 else 16
+    def __init__(self, problem: Problem, size: int) -> None:
+        self.problem, self.size = problem, size
+        self._item = 8 if problem.double is np.float64 else 16
         self._found: Format | None = None
         self._exceeded: set[float] = set()
 
     def _fits(self, numbers: float, indexed: bool = False) -> bool:
-        return numbers * (self._item + 4 * indexed) <= self.operand.memory_limit
+        return numbers * (self._item + 4 * indexed) <= self.problem.memory_limit
 
     def _plain_format(self) -> Format:
         raise NotImplementedError
@@ -67,7 +67,7 @@ class Choice:
         """The best plain format, and the least that an ordered one can cost."""
         plain = self._plain_format()
         least = _AFTER_ORDERING * costs.ordering(self.size, self.size)
-        if not self.operand.sparse or plain.cost <= least:
+        if not self.problem.sparse or plain.cost <= least:
             return plain, math.inf
         return plain, _AFTER_ORDERING * self._ordering_cost()
 
@@ -119,7 +119,7 @@ class Choice:
     @property
     def _room(self) -> float:
         """The sparse entries that fit."""
-        return min(self.operand.memory_limit / (self._item + 4), sparse.MOST_ENTRIES)
+        return min(self.problem.memory_limit / (self._item + 4), sparse.MOST_ENTRIES)
 
     def _order(self, rows: Sparse, columns: Sparse, to_beat: float) -> sparse.Ordering:
         entries, flops = costs.size_within(to_beat)

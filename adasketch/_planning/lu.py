@@ -11,8 +11,8 @@ from .._direct.decomposition import Decomposition
 from .._direct.sparse import MOST_ENTRIES, Ordering
 from .._input.checks import Array
 from .._input.lazy import lazy
-from .._input.operand import Operand
 from .._input.storage import adjoint_of, by_rows, to_array, to_kernel
+from .._problem.problem import Problem
 from ..kernels.algebra.lu import Pivoting
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.ordering import CROWDED
@@ -31,12 +31,12 @@ class LU(Choice):
 
     def __init__(
         self,
-        operand: Operand,
+        problem: Problem,
         pattern: Sparse | None,
         make: Callable[[], Array | Sparse],
         has_diagonal: bool = False,
     ) -> None:
-        super().__init__(operand, operand.shape[0] if pattern is None else pattern.height)
+        super().__init__(problem, problem.shape[0] if pattern is None else pattern.height)
         self._pattern, self._make, self._has_diagonal = pattern, make, has_diagonal
 
     @lazy

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._direct.factors import Factor
-from .._input.operand import Operand
 from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method
+from .._problem.problem import Problem
 from .._rules import RULES, Rule
 from .._sketching.sketch_set import (
     SketchSet,
@@ -31,17 +31,17 @@ def choices(facts: Facts, options: Options) -> Iterator[tuple[Method, Rule, bool
     """The method, rule and acceleration of each plan in turn."""
     method, rule = options[:2]
     for side in [method] if method else _sides(facts, options, rule or RULES["cyclic"]):
-        yield side, rule or _rule_for(facts.operand, options, side), options.accelerate
+        yield side, rule or _rule_for(facts.problem, options, side), options.accelerate
 
 
 def _sides(facts: Facts, options: Options, rule: Rule) -> list[Method]:
     """The short side has the smaller Gram matrix; columns also solve what rows cannot."""
-    height, width = facts.operand.shape
+    height, width = facts.problem.shape
     if rule._trims or rule._by_sums:
         return [BY_ROWS]
     if rule._in_blocks and facts.may_be_definite:
         return [BY_COORDINATES]
-    if not facts.operand.stored:
+    if not facts.problem.stored:
         return [BY_ROWS]
     if options.bounds.size:
         return [BY_COLUMNS]
@@ -50,33 +50,33 @@ def _sides(facts: Facts, options: Options, rule: Rule) -> list[Method]:
     return [BY_COLUMNS] if height > width else [BY_ROWS, BY_COLUMNS]
 
 
-def _rule_for(operand: Operand, options: Options, method: Method) -> Rule:
+def _rule_for(problem: Problem, options: Options, method: Method) -> Rule:
     """Sweeps need no set-up. Greedy steps are fewer, once their Gram matrix is paid for."""
-    if not operand.stored:
+    if not problem.stored:
         return RULES["simultaneous" if options.accelerate else "cyclic"]
     if options.accelerate:
         return RULES["symmetric"]
-    entries = operand.shape[isinstance(method, CoordinateDescent)] ** 2
-    greedy = entries * operand.dtype.itemsize <= operand.memory_limit
-    greedy &= entries <= _GRAM_OVER_A * operand.entries + _SMALL_GRAM
+    entries = problem.shape[isinstance(method, CoordinateDescent)] ** 2
+    greedy = entries * problem.dtype.itemsize <= problem.memory_limit
+    greedy &= entries <= _GRAM_OVER_A * problem.entries + _SMALL_GRAM
     clips = options.bounds.size and isinstance(method, Kaczmarz)
     return RULES["max_distance" if greedy and not clips else "cyclic"]
 
 
-def sketches_for(operand: Operand, method: Method, rule: Rule, once: Once) -> SketchSet:
+def sketches_for(problem: Problem, method: Method, rule: Rule, once: Once) -> SketchSet:
     if rule._keeps_scale:
-        return unscaled(operand, method)
-    return once(id(method), build, operand, method)
+        return unscaled(problem, method)
+    return once(id(method), build, problem, method)
 
 
-def one_block_factor(operand: Operand, method: Method) -> Factor | None:
+def one_block_factor(problem: Problem, method: Method) -> Factor | None:
     """For a method with one block of full rank. Any other is left to the loop's own blocks."""
-    if not is_one_block(method, operand):
+    if not is_one_block(method, problem):
         return None
     if isinstance(method, GaussSeidel):
-        require_definite(operand)
-    matrix = Cholesky(operand, side_of(method))
-    too_large = matrix.size**2 * np.dtype(operand.double).itemsize > operand.memory_limit
+        require_definite(problem)
+    matrix = Cholesky(problem, side_of(method))
+    too_large = matrix.size**2 * np.dtype(problem.double).itemsize > problem.memory_limit
     if (too_large and matrix.size > LARGEST_NAMED_BLOCK) or matrix.cost(np.inf) == np.inf:
         return None
     return definite_factor(matrix)

@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._direct.decomposition import norm
+from .._input.blas import norm
 from .._input.checks import Array
-from .._input.operand import rank_cutoff
+from .._input.precision import rank_cutoff
 from .._input.storage import probe
 from .._run.iterative import IterativePlan
 from .._run.lookout import Lookout
@@ -30,15 +30,15 @@ def find_null_space(
 
     The number is that of the sweeps after which a probe was given up as too slow, or else 0.
     """
-    operand, scales = plan.operand, plan.sketches.whitener.scales  # type: ignore[union-attr]
-    height, width = operand.shape
+    problem, scales = plan.problem, plan.sketches.whitener.scales  # type: ignore[union-attr]
+    height, width = problem.shape
     lengths, zeros = np.sqrt(plan.column_squares), np.zeros(height)
     unscale = np.divide(1, scales, out=np.zeros(width), where=scales > 0)
-    cutoff = rank_cutoff(operand.epsilon, height + width)
-    basis = np.empty((0, width), operand.double)
+    cutoff = rank_cutoff(problem.epsilon, height + width)
+    basis = np.empty((0, width), problem.double)
     while len(basis) <= _MOST_VECTORS:
-        vector = (scales * probe(width, 1 + len(basis))).astype(operand.double)
-        goal = _FIRST_FALL * norm(operand.times(vector)) / math.sqrt(width)
+        vector = (scales * probe(width, 1 + len(basis))).astype(problem.double)
+        goal = _FIRST_FALL * norm(problem.times(vector)) / math.sqrt(width)
         while True:
             request = Request(0.0, goal, False, False, maxiter, vector.dtype)
             outcome = plan.run(zeros, vector, request, lambda: zeros, None, new_lookout())
@@ -48,7 +48,7 @@ def find_null_space(
             left, is_null = norm(unscale * vector), cutoff * norm(lengths * vector)
             if left <= _GONE:
                 return basis, 0.0
-            if min(outcome.residual_norm, norm(operand.times(vector))) <= is_null:
+            if min(outcome.residual_norm, norm(problem.times(vector))) <= is_null:
                 break
             # What is left may be a slow part that is about to go, or a null vector to be polished.
             goal = max(is_null / 2, goal * _GONE / left / 10 if left < 100 * _GONE else 0.0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from .._adaptive.low_rank import LowRank, beyond_ridge
 from .._adaptive.rows import AveragedSteps, RowSteps
 from .._adaptive.steps import ConjugateSteps, Steps
 from .._input.checks import Array
-from .._input.operand import Operand
-from .._input.products import Products, is_linear_operator
-from .._input.unstored import Unstored, is_unstored
-from .._input.weights import check_row_weights, weighted
 from .._methods import METHODS
+from .._problem.problem import Problem
+from .._problem.unstored import UnstoredProblem
 from .._result import Plan
 from .._rules import AdaptiveBlocks, Rule, Site, name_of
 from .._run.cgls import CglsPlan
@@ -38,57 +36,36 @@ _CG_WINS = 10  # the κ left by F, up to which CG is quicker if a pass uses each
 _SLOW_TWINS = 30  # sweeps for each factor of e that they would cost the blocks
 
 
-def can_store(operand: Unstored) -> bool:
-    """With room for a factor beside it."""
-    return 3 * operand.entries * operand.dtype.itemsize <= operand.memory_limit
-
-
-def lookout(operand: Unstored, count: int) -> Lookout:
+def lookout(problem: UnstoredProblem, count: int) -> Lookout:
     """It leaves off iterating where the operator had better be stored and factored."""
-    fits, short = can_store(operand), min(operand.shape)
-    if not operand.has_rows:
+    fits, short = problem.can_be_stored, min(problem.shape)
+    if not problem.has_rows:
         most = _SWEEPS_A_COLUMN * short + _SPARE_SWEEPS if fits else math.inf
         return Lookout(lambda _: False, lambda: fits, count, most)
-    patience = max(_PATIENCE, costs.dense_cholesky(short) / costs.sweep(operand, 1))
+    patience = max(_PATIENCE, costs.dense_cholesky(short) / costs.sweep(problem, 1))
     return Lookout(lambda sweeps: fits and sweeps > patience, lambda: fits, count)
 
 
-def operand_of(
-    A: Any, damp: float, memory_limit: float | None, weights: Any, is_open: bool, bounded: bool
-) -> tuple[Operand, Array | None]:
-    """With the weights, checked. ``is_open`` says that neither a method nor a rule is named.
-
-    The default stores a `RowOperator` that fits, unless blocks or CG will need few passes.
-    """
-    if type(A) is np.ndarray or not is_linear_operator(A):
-        operand = Operand(A, damp, memory_limit, in_place=weights is not None)
-        if weights is None:
-            return operand, None
-        weights = check_row_weights(weights, operand.shape[:1])
-        return weighted(operand, np.sqrt(weights)), weights
-    weights = None if weights is None else check_row_weights(weights, tuple(A.shape[:1]))
-    kind = Unstored if is_unstored(A) else Products
-    operand = kind(A, damp, memory_limit, None if weights is None else np.sqrt(weights))
-    suits_blocks = operand.hermitian_diagonal is not None and not (damp or bounded)
-    small = operand.has_rows and (not suits_blocks or A.shape[0] <= _WORTH_STORING)
-    if not operand.entries or (is_open and small and can_store(operand)):
-        return operand.as_stored(), weights
-    return operand, weights
+def is_worth_storing(problem: UnstoredProblem) -> bool:
+    """The default stores a `RowOperator` that fits, unless blocks or CG will need few passes."""
+    suits_blocks = problem.hermitian_diagonal is not None and not problem.damp
+    suits_blocks &= problem.constraint is None and problem.shape[0] > _WORTH_STORING
+    return problem.has_rows and problem.can_be_stored and not suits_blocks
 
 
-def default_plans(operand: Unstored) -> list[Callable[[], SteppedPlan]]:
+def default_plans(problem: UnstoredProblem) -> list[Callable[[], SteppedPlan]]:
     """In the order of trying. Blocks need the fewest passes, but do not keep the least norm."""
-    if operand.hermitian_diagonal is None or operand.damp:
-        return [lambda: CglsPlan(operand)]
-    gram, source = Hermitian(operand), operand.source
+    if problem.hermitian_diagonal is None or problem.damp:
+        return [lambda: CglsPlan(problem)]
+    gram, source = Hermitian(problem), problem.source
     quick = gram.in_single()
     low_rank = blocks.default_low_rank(quick, _MOST_RANK)
     rank = len(low_rank.pivots)
     plans: list[Callable[[], SteppedPlan]] = [lambda: blocks.preconditioned(gram, low_rank)]
     if source._is_regular and not _suits_cg(gram, low_rank, source._repeated()):
-        room = operand.memory_limit / 4 / blocks.bytes_a_vector(gram)
+        room = problem.memory_limit / 4 / blocks.bytes_a_vector(gram)
         size = min(
-            _LARGEST_BLOCK, max(operand.shape[0] / _BLOCKS, _USUAL_BLOCK), max(room, _LEAST_BLOCK)
+            _LARGEST_BLOCK, max(problem.shape[0] / _BLOCKS, _USUAL_BLOCK), max(room, _LEAST_BLOCK)
         )
         rule = AdaptiveBlocks(int(size), rank=rank)
         method = METHODS["gauss_seidel"]
@@ -109,16 +86,16 @@ def _suits_cg(gram: Hermitian, low_rank: LowRank, repeated: Array) -> bool:
 class _Rows(NamedTuple):
     """As a rule sees them."""
 
-    operand: Operand
+    problem: Problem
     norms: Array
     count: int  # type: ignore[assignment]
 
 
-def kaczmarz(operand: Operand, rule: Rule, accelerate: bool, relaxation: float) -> SteppedPlan:
+def kaczmarz(problem: Problem, rule: Rule, accelerate: bool, relaxation: float) -> SteppedPlan:
     """Under a rule that needs no Gram matrix."""
-    gram = Normal(operand, False)
+    gram = Normal(problem, False)
     norms, count = gram.diagonal, len(gram.diagonal)
-    rows = _Rows(operand, norms, count)
+    rows = _Rows(problem, norms, count)
     rule._check(rows)
     weights = np.divide(1, norms, out=np.zeros(count), where=norms > 0)
     weights = (norms > 0) / (norms.mean() or 1) if rule._keeps_scale else weights
@@ -131,7 +108,7 @@ def kaczmarz(operand: Operand, rule: Rule, accelerate: bool, relaxation: float) 
         return AveragedSteps(gram, relaxation / count * weights)
 
     plan = Plan("kaczmarz", name_of(rule), accelerate, "rows on demand")
-    stride, flops = count if rule._all_at_once else 1, 2.0 * operand.entries
+    stride, flops = count if rule._all_at_once else 1, 2.0 * problem.entries
     stepped = SteppedPlan(gram, new_steps, METHODS["kaczmarz"], rule, plan, count, stride, flops)
     stepped.pace = stepped.pace._replace(exact=rule._all_at_once, fragile=accelerate)
     return stepped

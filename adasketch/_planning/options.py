@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._input.checks import Array, check_bounds, check_flag, check_number
-from .._input.operand import Operand
 from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method, is_single
+from .._problem.problem import Problem
 from .._rules import RULES, Rule
 
 _UNBOUNDED = np.empty((2, 0))
@@ -33,7 +33,7 @@ def resolve(name: str, given: Any, known: dict[str, Any], kind: Any) -> Any:
 
 
 def check_options(
-    operand: Operand, method: Any, rule: Any, accelerate: Any, relaxation: Any, bounds: Any
+    problem: Problem, method: Any, rule: Any, accelerate: Any, relaxation: Any, bounds: Any
 ) -> Options:
     method = resolve("method", method, METHODS, Method)
     rule = resolve("rule", rule, RULES, Rule)
@@ -41,21 +41,21 @@ def check_options(
     if relaxation in (0, 2):
         raise ValueError(f"relaxation must lie strictly between 0 and 2; got {relaxation}")
     wanted = accelerate is not None and check_flag("accelerate", accelerate)
-    box = _UNBOUNDED if bounds is None else check_bounds(bounds, operand.shape[1:], operand.dtype)
+    box = _UNBOUNDED if bounds is None else check_bounds(bounds, problem.shape[1:], problem.dtype)
     if method is not None or rule is not None or bounds is not None:
-        _check_combination(method, rule, wanted, operand.damp > 0, bounds is not None)
+        _check_combination(method, rule, wanted, problem.damp > 0, bounds is not None)
     allowed = accelerate is None and (rule is None or rule._in_blocks) and bounds is None
-    if not operand.stored:
-        _check_operator(operand, method, rule, wanted or allowed, bounds is not None)
+    if not problem.stored:
+        _check_operator(problem, method, rule, wanted or allowed, bounds is not None)
     return Options(method, rule, wanted or allowed, relaxation, box)
 
 
 def _check_operator(
-    operand: Operand, method: Method | None, rule: Rule | None, accelerate: bool, bounded: bool
+    problem: Problem, method: Method | None, rule: Rule | None, accelerate: bool, bounded: bool
 ) -> None:
     if method is None and rule is None and accelerate:
         return
-    if not operand.has_rows:
+    if not problem.has_rows:
         raise (ValueError if bounded else TypeError)(
             "A is a LinearOperator, which gives only products, but bounds and named methods and "
             "rules need its rows or columns; pass a NumPy array, a scipy.sparse matrix or an "
@@ -73,7 +73,7 @@ def _check_operator(
             raise ValueError(
                 "coordinate descent needs columns, and an operator has rows; use 'kaczmarz'"
             )
-        if isinstance(method, GaussSeidel) and operand.hermitian_diagonal is None:
+        if isinstance(method, GaussSeidel) and problem.hermitian_diagonal is None:
             raise ValueError(
                 "Gauss-Seidel needs a RowOperator with its diagonal; give it, or use 'kaczmarz'"
             )

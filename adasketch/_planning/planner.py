@@ -10,8 +10,8 @@ from typing import cast
 import numpy as np
 
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._methods import Method
+from .._problem.problem import Problem
 from .._rules import RULES, AdaptiveBlocks, Rule, Simultaneous
 from .._run.early import run_briefly
 from .._run.iterative import IterativePlan
@@ -32,8 +32,8 @@ _SIRT = named.BY_ROWS, Simultaneous("sirt"), False
 
 
 class Planner:
-    def __init__(self, operand: Operand, options: Options, solves: float) -> None:
-        self.operand, self.options, self.facts = operand, options, Facts(operand, solves)
+    def __init__(self, problem: Problem, options: Options, solves: float) -> None:
+        self.problem, self.options, self.facts = problem, options, Facts(problem, solves)
         self.chosen = options.method is None and options.rule is None
         self.is_default = self.chosen and options.accelerate and self.facts.short > 0
         self.once = Once()
@@ -51,11 +51,11 @@ class Planner:
 
     def brief(self) -> Prepared:
         """The one plan under ``sweeps`` or ``noise``. It iterates: stopping early is the aim."""
-        self.operand.survey()
+        self.problem.survey()
         if self.is_default:
             return self.default.cgls()
         if self.bounded is not None:
-            return self.bounded.projected() if self.operand.damp else self.named(*_SIRT)
+            return self.bounded.projected() if self.problem.damp else self.named(*_SIRT)
         method, rule, accelerate = next(named.choices(self.facts, self.options))
         if self.options.rule is None:  # CG over sweeps would magnify the noise
             return self.named(method, RULES["cyclic"], False)
@@ -86,8 +86,8 @@ class Planner:
             if watcher is not None:
                 watcher.earlier_steps = steps
             outcome = plan.run(b, start, allowed, seeds, watcher, lookout)
-            if math.isnan(self.operand.frobenius) and not outcome.x.all():
-                self.operand.survey()  # a product skips zeros, and so may have missed a NaN
+            if math.isnan(self.problem.frobenius) and not outcome.x.all():
+                self.problem.survey()  # a product skips zeros, and so may have missed a NaN
             if outcome.is_final and not tried:
                 return plan, outcome, plan.setup_flops
             tried.append((plan, outcome))
@@ -119,7 +119,7 @@ class Planner:
             return self.default.attempts(columns, b, loose, outcomes)
         if self.bounded is not None:
             return self.bounded.attempts()
-        self.operand.survey()
+        self.problem.survey()
         return ((self.named(*each), None) for each in named.choices(self.facts, self.options))
 
     def named(self, method: Method, rule: Rule, accelerate: bool) -> Prepared:
@@ -128,26 +128,26 @@ class Planner:
 
     def _new_named(self, method: Method, rule: Rule, accelerate: bool) -> Prepared:
         if rule._by_sums:
-            return SirtPlan(self.operand, rule, self.options.relaxation, self.options.bounds)
+            return SirtPlan(self.problem, rule, self.options.relaxation, self.options.bounds)
         if rule._in_blocks:
             settings = cast(AdaptiveBlocks, rule), accelerate, self.options.relaxation
-            return blocks.named_blocks(self.operand, method, *settings)
-        if not self.operand.stored:
-            return operators.kaczmarz(self.operand, rule, accelerate, self.options.relaxation)
-        factor = named.one_block_factor(self.operand, method)
+            return blocks.named_blocks(self.problem, method, *settings)
+        if not self.problem.stored:
+            return operators.kaczmarz(self.problem, rule, accelerate, self.options.relaxation)
+        factor = named.one_block_factor(self.problem, method)
         if factor is None:
             return self._new_loop(method, rule, accelerate)
-        plan = FactoredPlan(self.operand, factor, method, rule, self.options.relaxation, accelerate)
+        plan = FactoredPlan(self.problem, factor, method, rule, self.options.relaxation, accelerate)
         rule._check(plan)
         return plan
 
     def _new_loop(self, method: Method, rule: Rule, accelerate: bool) -> IterativePlan:
-        options, sketches = self.options, named.sketches_for(self.operand, method, rule, self.once)
+        options, sketches = self.options, named.sketches_for(self.problem, method, rule, self.once)
         settings = options.relaxation, options.bounds, self.facts.solves
         return IterativePlan(sketches, rule, accelerate, *settings, precise=options.rule is None)
 
     def symmetric_sweeps(self) -> Prepared:
-        if not self.operand.stored:
+        if not self.problem.stored:
             raise ValueError("as_preconditioner needs a stored A, and this is an operator")
         usual = named.BY_COORDINATES if self.facts.may_be_definite else named.BY_ROWS
         return self.named(self.options.method or usual, RULES["symmetric"], False)

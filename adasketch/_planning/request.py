@@ -105,7 +105,7 @@ def watcher_for(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one snapshot, not {callback!r}")
     if x_true is not None:
-        x_true = check_unknowns("x_true", x_true, planner.operand.shape, b)
+        x_true = check_unknowns("x_true", x_true, planner.problem.shape, b)
         require_finite("x_true", x_true)
     bar = ProgressBar() if progress else None
     return Watcher(callback, every, record, x_true, bar, planner.chosen, request.dtype), bar

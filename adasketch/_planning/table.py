@@ -23,8 +23,9 @@ from .._direct.orthogonal import (
     without_light_rows,
 )
 from .._direct.two_passes import two_passes
-from .._input.operand import Operand, rank_cutoff
+from .._input.precision import rank_cutoff
 from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method
+from .._problem.problem import Problem
 from .._rules import RULES, Rule, Simultaneous, Stabilised
 from .._run.prepared import Prepared
 from .._run.refinement import FactoredPlan
@@ -65,7 +66,7 @@ class Iterative(NamedTuple):
     least_pace: float = 0.0  # e-folds a sweep, below which the next plan is the better one
     needs_null_space: bool = False  # its steps leave the row space of A
     sketches: Callable[[Facts], SketchSet] | None = None
-    build: Callable[[Operand], Prepared | None] | None = None  # where it is not the compiled loop
+    build: Callable[[Problem], Prepared | None] | None = None  # where it is not the compiled loop
 
 
 class Factored(NamedTuple):
@@ -81,13 +82,13 @@ class Factored(NamedTuple):
 
 
 def _sample_applies(facts: Facts) -> bool:
-    operand, count = facts.operand, sample_size(facts.short)
-    if facts.sparse or facts.damped or operand.entries < _SAMPLE_ENTRIES * facts.solves:
+    problem, count = facts.problem, sample_size(facts.short)
+    if facts.sparse or facts.damped or problem.entries < _SAMPLE_ENTRIES * facts.solves:
         return False
-    if operand.shape[0] < 3 * count or (operand.on_disk and operand.matrix.adjoint):
+    if problem.shape[0] < 3 * count or (problem.on_disk and problem.matrix.adjoint):
         return False
-    cheap = _sample_cost(facts, math.inf) <= _SAMPLE_SWEEPS * facts.solves * costs.sweep(operand, 1)
-    return cheap and 32 * count * facts.short <= operand.memory_limit
+    cheap = _sample_cost(facts, math.inf) <= _SAMPLE_SWEEPS * facts.solves * costs.sweep(problem, 1)
+    return cheap and 32 * count * facts.short <= problem.memory_limit
 
 
 def _sample_cost(facts: Facts, _allowance: float) -> float:
@@ -98,17 +99,17 @@ def _sample_cost(facts: Facts, _allowance: float) -> float:
 
 def definite_factor(matrix: Cholesky, for_compiled_code: bool = False) -> factors.Factor | None:
     decompose = matrix.decompose_for_compiled_code if for_compiled_code else matrix.decompose
-    factor = factors.definite(matrix.operand, matrix.side, matrix.diagonal, decompose)
+    factor = factors.definite(matrix.problem, matrix.side, matrix.diagonal, decompose)
     if factor is not None:
         matrix.release()
-    if factor is None or not matrix.operand.sparse:
+    if factor is None or not matrix.problem.sparse:
         return factor
     return factor._replace(remake=lambda: definite_factor(matrix, for_compiled_code=True))
 
 
 def regular_factor(facts: Facts, for_compiled_code: bool = False) -> factors.Factor | None:
     decompose = facts.lu.decompose_for_compiled_code if for_compiled_code else facts.lu.decompose
-    decomposition, epsilon = decompose(), facts.operand.epsilon
+    decomposition, epsilon = decompose(), facts.problem.epsilon
     least = 2 * rank_cutoff(epsilon, 2 * facts.short)
     if facts.sparse and decomposition is not None and decomposition.entries < facts.short**2:
         least = min(least, _SPARSE_LU_NOISE * epsilon)
@@ -119,19 +120,19 @@ def regular_factor(facts: Facts, for_compiled_code: bool = False) -> factors.Fac
 
 
 def _definite(matrix: Cholesky) -> Prepared | None:
-    factor, operand = definite_factor(matrix), matrix.operand
+    factor, problem = definite_factor(matrix), matrix.problem
     if factor is None:
         return None
-    named = not operand.sparse or matrix.size <= LARGEST_NAMED_BLOCK
-    return FactoredPlan(operand, factor, _BLOCKS[matrix.side](matrix.size) if named else None)
+    named = not problem.sparse or matrix.size <= LARGEST_NAMED_BLOCK
+    return FactoredPlan(problem, factor, _BLOCKS[matrix.side](matrix.size) if named else None)
 
 
 def _unnamed(facts: Facts, factor: factors.Factor | None) -> Prepared | None:
-    return None if factor is None else FactoredPlan(facts.operand, factor)
+    return None if factor is None else FactoredPlan(facts.problem, factor)
 
 
 def _semidefinite(facts: Facts, matrix: Cholesky) -> Prepared | None:
-    factor = factors.semidefinite(facts.operand, matrix.side, matrix.diagonal, matrix.decompose)
+    factor = factors.semidefinite(facts.problem, matrix.side, matrix.diagonal, matrix.decompose)
     if factor is not None or facts.sparse:
         matrix.release()
     return _unnamed(facts, factor)
@@ -140,11 +141,11 @@ def _semidefinite(facts: Facts, matrix: Cholesky) -> Prepared | None:
 def _deflated(facts: Facts) -> Prepared | None:
     if facts.may_be_definite:
         diagonal = facts.itself.diagonal
-        shifted = facts.itself.decompose(least_shift(facts.operand) * diagonal + (diagonal == 0))
+        shifted = facts.itself.decompose(least_shift(facts.problem) * diagonal + (diagonal == 0))
     else:
         shifted, scales = facts.shifted_lu.decompose(), facts.equilibrated.scales
         shifted = shifted and rescaled(shifted, *scales)  # type: ignore[misc]
-    return _unnamed(facts, deflated(facts.operand, shifted, facts.may_be_definite))
+    return _unnamed(facts, deflated(facts.problem, shifted, facts.may_be_definite))
 
 
 def _deflated_cost(facts: Facts, allowance: float) -> float:
@@ -152,16 +153,16 @@ def _deflated_cost(facts: Facts, allowance: float) -> float:
 
 
 def _has_heavy_rows(facts: Facts) -> bool:
-    return floor_of_heavy_rows(facts.operand.squares(False), facts.short) is not None
+    return floor_of_heavy_rows(facts.problem.squares(False), facts.short) is not None
 
 
 def _two_passes_apply(facts: Facts) -> bool:
     """Like any QR without pivoting, it would lose light rows beside heavy ones."""
-    operand = facts.operand
-    if facts.sparse or facts.damped or operand.shape[0] < 2 * operand.shape[1]:
+    problem = facts.problem
+    if facts.sparse or facts.damped or problem.shape[0] < 2 * problem.shape[1]:
         return False
-    fits = 2 * operand.entries * operand.dtype.itemsize <= operand.memory_limit
-    fits &= operand.dtype == operand.double
+    fits = 2 * problem.entries * problem.dtype.itemsize <= problem.memory_limit
+    fits &= problem.dtype == problem.double
     return fits and not _has_heavy_rows(facts)
 
 
@@ -173,7 +174,7 @@ def _augmented(facts: Facts) -> Prepared | None:
 def _augmented_cost(facts: Facts, allowance: float) -> float:
     if qr_cost(facts, allowance) < costs.CALL:  # next to nothing, and a quarter of a digit surer
         return math.inf
-    least = costs.ordering(facts.short + facts.long, 4 * facts.operand.entries)
+    least = costs.ordering(facts.short + facts.long, 4 * facts.problem.entries)
     if least > allowance:
         return least
     cost = facts.augmented[1].cost(allowance)
@@ -181,8 +182,8 @@ def _augmented_cost(facts: Facts, allowance: float) -> float:
 
 
 def qr_cost(facts: Facts, _allowance: float) -> float:
-    needed = SQUARES_NEEDED * facts.short**2 * np.dtype(facts.operand.double).itemsize
-    return costs.qr(facts.long, facts.short) if needed <= facts.operand.memory_limit else math.inf
+    needed = SQUARES_NEEDED * facts.short**2 * np.dtype(facts.problem.double).itemsize
+    return costs.qr(facts.long, facts.short) if needed <= facts.problem.memory_limit else math.inf
 
 
 def _enough_for_cg(facts: Facts) -> float:
@@ -205,7 +206,7 @@ SAMPLE = Factored(
     "a sample of the rows",
     _sample_applies,
     _sample_cost,
-    lambda facts: sample_of_rows(facts.operand),
+    lambda facts: sample_of_rows(facts.problem),
 )
 # A local source moves x only nearby, and greedy steps go only there.
 LOCAL_SOURCE = Iterative(
@@ -257,7 +258,7 @@ ITERATIONS = (
         products=2,
         most_sweeps=_enough_for_cg,
         needs_null_space=True,
-        sketches=lambda facts: by_diagonal(facts.operand, GaussSeidel(), facts.dominance.diagonal),
+        sketches=lambda facts: by_diagonal(facts.problem, GaussSeidel(), facts.dominance.diagonal),
     ),
     # Sweeps gain most where they save memory traffic, and such shapes are mostly well conditioned.
     Iterative(
@@ -346,7 +347,7 @@ FACTORS = (
         "two Cholesky factors",
         _two_passes_apply,
         lambda facts, _: 3 * costs.dense_gram(facts.short, facts.long),
-        lambda facts: _unnamed(facts, two_passes(facts.operand, facts.gram.as_array())),
+        lambda facts: _unnamed(facts, two_passes(facts.problem, facts.gram.as_array())),
     ),
     Factored(
         "LU of the augmented system",
@@ -355,13 +356,13 @@ FACTORS = (
         _augmented,
     ),
     Factored(
-        "QR", lambda _: True, qr_cost, lambda facts: _unnamed(facts, orthogonal(facts.operand))
+        "QR", lambda _: True, qr_cost, lambda facts: _unnamed(facts, orthogonal(facts.problem))
     ),
     # To fit the light rows can take an x so large that its rounding spoils the heavy ones.
     Factored(
         "QR without the lightest rows",
-        lambda facts: _has_heavy_rows(facts) and has_room_for_basis(facts.operand),
+        lambda facts: _has_heavy_rows(facts) and has_room_for_basis(facts.problem),
         qr_cost,
-        lambda facts: _unnamed(facts, without_light_rows(facts.operand)),
+        lambda facts: _unnamed(facts, without_light_rows(facts.problem)),
     ),
 )

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._input.checks import Array
-from .._input.operand import Operand, rank_cutoff
+from .._input.precision import rank_cutoff
 from .._input.storage import adjoint_of
+from .._problem.problem import Problem
 from .._result import Plan
 from .._rules import RULES
 from .._sketching.workspace import all_records, new_iterates
@@ -56,39 +57,39 @@ class ActiveSetPlan:
     plan, method, rule = EXACT, None, RULES["max_distance"]
     count, kept, hands_over = 1, 0, False
 
-    def __init__(self, operand: Operand, bounds: Array, gram: Array | None) -> None:
-        height, width = operand.shape
-        self.operand, self.setup_flops = operand, 0.0
+    def __init__(self, problem: Problem, bounds: Array, gram: Array | None) -> None:
+        height, width = problem.shape
+        self.problem, self.setup_flops = problem, 0.0
         if gram is None:
-            self.column_squares, gram = operand.squares(True), np.empty((0, 0))
+            self.column_squares, gram = problem.squares(True), np.empty((0, 0))
         else:
             self.column_squares = gram.diagonal().copy()
-            self.setup_flops = operand.entries**2 / max(height, 1)
+            self.setup_flops = problem.entries**2 / max(height, 1)
         self._columns = Columns(np.empty(width), np.empty(width), gram)
-        scale_columns(self._columns, self.column_squares, operand.damp)
+        scale_columns(self._columns, self.column_squares, problem.damp)
         # The factor of the block comes first, then its basis, and then what is only quicker.
-        size, length = largest_block(operand.shape, operand.damp)
-        room = operand.memory_limit / 8 - gram.size - size * size
+        size, length = largest_block(problem.shape, problem.damp)
+        room = problem.memory_limit / 8 - gram.size - size * size
         self._basis_size = int(max(min(size, room / (length + 1)), 0))
         room -= self._basis_size * length
-        matrix = operand.matrix
-        if operand.sparse or (operand.entries <= min(_CHEAP_COPY, room) and not operand.on_disk):
-            matrix = adjoint_of(operand.rows(True))  # a product then skips the zeros of x
-            room -= operand.entries
+        matrix = problem.matrix
+        if problem.sparse or (problem.entries <= min(_CHEAP_COPY, room) and not problem.on_disk):
+            matrix = adjoint_of(problem.rows(True))  # a product then skips the zeros of x
+            room -= problem.entries
         self.most_workers = 1 + max(room, 0) / (size * size + self._basis_size * length + 1)
-        self._equations = Equations(matrix, operand.exponent, operand.damp, bounds, 0)
+        self._equations = Equations(matrix, problem.exponent, problem.damp, bounds, 0)
         self._judging = (
-            operand.limits(),
-            rank_cutoff(operand.epsilon, height + width),
-            lightness(operand.squares(False), width),
+            problem.limits(),
+            rank_cutoff(problem.epsilon, height + width),
+            lightness(problem.squares(False), width),
         )
         self.panel_width = max(min(_WIDEST, _PANEL_BYTES // (8 * (height + width) + 1)), 1)
         self._pool: list[Handle] = []
 
     def new_handle(self) -> Handle:
-        operand = self.operand
-        size, length = largest_block(operand.shape, operand.damp)
-        iterates, records = new_iterates(operand, operand.dtype, 1), all_records(1)
+        problem = self.problem
+        size, length = largest_block(problem.shape, problem.damp)
+        iterates, records = new_iterates(problem, problem.dtype, 1), all_records(1)
         iterates.column_squares[:] = self.column_squares
         way = ByActiveSet(new_search(self._columns, size, self._basis_size, length), *self._judging)
         return Handle(self._equations, iterates, records, way)
@@ -110,13 +111,13 @@ class ActiveSetPlan:
         except IndexError:
             handle = self.new_handle()
         rows = np.array(b.T, np.float64, order="C", ndmin=2)
-        x, reports = np.zeros((len(rows), self.operand.shape[1])), new_records(Report, len(rows))
+        x, reports = np.zeros((len(rows), self.problem.shape[1])), new_records(Report, len(rows))
         if x0 is not None:
             x[:] = x0.T
         runs, done, pause = handle.records.runs, 0, NEVER if watcher is None else 0
         while True:
             flops = _PIECE + (runs["step_flops"][0] if runs["status"][0] == state.RUNNING else 0)
-            done = solve_panel(handle, request[:5], rows, x, reports, done, pause, flops)
+            done = solve_panel(handle, request.tolerances, rows, x, reports, done, pause, flops)
             if runs["status"][0] == state.NOT_FINITE:
                 refuse_right_hand_side(b, x0)
             if done == len(rows):
@@ -142,7 +143,7 @@ class ActiveSetPlan:
         if run.status == state.RUNNING and isinstance(way, ByActiveSet):
             x = x + way.search.variables.move * self._columns.scales
             x = np.clip(x, *self._equations.bounds / task.x_unit)
-        residual = float(np.linalg.norm(b - self.operand.times(x)))
+        residual = float(np.linalg.norm(b - self.problem.times(x)))
         counts = run.iterations, run.index, run.step_flops, residual
         return Sighting(*counts, x, b, task.x_unit, task.b_unit)
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._adaptive.grams import Normal
 from .._adaptive.steps import Steps
-from .._direct.decomposition import norm
+from .._input.blas import norm
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._methods import METHODS
+from .._problem.problem import Problem
 from .._result import Plan
 from .._rules import RULES
 from ..kernels.state import RUNNING
@@ -29,8 +29,8 @@ class LeastSquaresSteps(Steps):
     start: Array
     keeps_direction = False
 
-    def __init__(self, operand: Operand) -> None:
-        self._operand = operand
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
 
     def restart(self, target: Array) -> None:
         self.residuals, self.coefficients = target, np.zeros_like(target)
@@ -38,35 +38,35 @@ class LeastSquaresSteps(Steps):
             self._direction, self._earlier = np.zeros_like(target), math.inf
 
     def step(self, room: int) -> int:
-        operand, ridge, direction = self._operand, self._operand.damp**2, self._direction
+        problem, ridge, direction = self._problem, self._problem.damp**2, self._direction
         energy = norm(self.residuals) ** 2
         direction *= energy / self._earlier
         direction += self.residuals
-        image, size = operand.times(direction), norm(direction) ** 2
+        image, size = problem.times(direction), norm(direction) ** 2
         curvature = norm(image) ** 2 + ridge * size
-        self.flops += 4.0 * operand.entries
+        self.flops += 4.0 * problem.entries
         self.broken = not (curvature > 0 and energy > 0)
         if not self.broken:
             self.least_curvature = min(self.least_curvature, curvature / size)
             self.coefficients += energy / curvature * direction
             self.r = self.r - energy / curvature * image
-            self.residuals, self._earlier = operand.times(self.r, True), energy
+            self.residuals, self._earlier = problem.times(self.r, True), energy
             if ridge:
                 self.residuals -= ridge * (self.start + self.coefficients)
         return len(direction)
 
 
 class CglsPlan(SteppedPlan):
-    def __init__(self, operand: Operand) -> None:
-        count, plan = max(operand.shape[1], 1), Plan("auto", "auto", True, "CGLS")
+    def __init__(self, problem: Problem) -> None:
+        count, plan = max(problem.shape[1], 1), Plan("auto", "auto", True, "CGLS")
         named = METHODS["coordinate_descent"], RULES["simultaneous"]
 
         def new_steps(_: Seeds) -> Steps:
-            return LeastSquaresSteps(operand)
+            return LeastSquaresSteps(problem)
 
-        super().__init__(Normal(operand, True), new_steps, *named, plan, count, count, 0.0)
-        rounding = self.limits.rounding + _OWN_ROUNDING * operand.epsilon * (not operand.has_rows)
-        self.limits = self.limits._replace(rounding=rounding, least_singular_value=operand.damp)
+        super().__init__(Normal(problem, True), new_steps, *named, plan, count, count, 0.0)
+        rounding = self.limits.rounding + _OWN_ROUNDING * problem.epsilon * (not problem.has_rows)
+        self.limits = self.limits._replace(rounding=rounding, least_singular_value=problem.damp)
 
     def stepping(self, b: Array, x0: Array | None, request: Request, seeds: Seeds) -> Stepping:
         return _Foreseeing(self, b, x0, request, self.new_steps(seeds))
@@ -109,7 +109,7 @@ class _Foreseeing(Stepping):
         return self.x + self._smoothed.move if self._offers_smoothed else super().moved()
 
     def _damped(self, r: Array, move: Array) -> float:
-        damp = self.operand.damp
+        damp = self.problem.damp
         return math.hypot(norm(r), damp * norm(self.steps.start + move)) if damp else norm(r)
 
     def foresee(self, level: float) -> None:
@@ -119,7 +119,7 @@ class _Foreseeing(Stepping):
         may_test = level < self._next_level and not self._schedule.endless
         fits = may_test and residual <= task.tolerance and self._fits(residual)
         self._offers_smoothed = False
-        if not (fits or task.patient):
+        if not (fits or task.rtol_is_unset):
             self._smoothed.follow(steps)
             self._offers_smoothed = may_test and self._is_least()
         self._schedule.goal = math.inf if fits or self._offers_smoothed else 0.0

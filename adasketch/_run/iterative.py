@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._direct.decomposition import norm
+from .._input.blas import norm
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._sketching.iteration import Iteration
@@ -16,7 +16,7 @@ from ..kernels.driving.iterates import Iterates, Norms, begin
 from ..kernels.driving.review import review
 from ..kernels.loop import Corrections, Loop, iterate
 from ..kernels.residuals.whiteners import apply_whitener
-from ..kernels.state import COLUMNS, NEVER, ROWS, Run, Task
+from ..kernels.state import COLUMNS, NEVER, ROWS, Run, Task, Tolerances
 from ..kernels.stopping.judge import Records
 from ..kernels.stopping.schedule import Schedule
 from ..kernels.toolchain.compiler import INTERPRETED, specialised
@@ -69,15 +69,15 @@ class IterativePlan(Iteration):
         """Right-hand sides can share one loop if it keeps nothing across a stopping test."""
         if self.accelerate or self.rule._keeps_order:
             return 1
-        height, width = self.operand.shape
+        height, width = self.problem.shape
         return max(min(_WIDEST, _PANEL_BYTES // (32 * height + 56 * width + 1)), 1)
 
     @property
     def column_squares(self) -> Array:
-        return self.operand.squares(True)
+        return self.problem.squares(True)
 
     def new_workspace(self, dtype: np.dtype[Any], columns: int) -> Workspace:
-        iterates = new_iterates(self.operand, dtype, columns)
+        iterates = new_iterates(self.problem, dtype, columns)
         corrections = new_corrections(self, iterates.x.dtype, columns)
         return Workspace(
             iterates, all_records(columns), corrections, new_loop(self, dtype.kind == "c")
@@ -96,7 +96,9 @@ class IterativePlan(Iteration):
             return Kernels(begin, review, iterate)
         if key not in _SPECIALISED:
             _SPECIALISED[key] = Kernels(
-                specialised(begin, equations, iterates, records, 0.0, 0.0, True, True, 0, True),
+                specialised(
+                    begin, equations, iterates, records, Tolerances(0.0, 0.0, 0, True, True), True
+                ),
                 specialised(review, equations, sketching, NO_NORMS, iterates, records, corrections),
                 specialised(iterate, loop, records, corrections, 0, 0.0),
             )
@@ -125,14 +127,14 @@ class IterativePlan(Iteration):
         if self.rule._random:
             records.runs["random"] = seeds()
         records.tasks["persistent"] = request.sweeps is not None
-        if request.thorough:
+        if request.to_rounding_level:
             iterates.column_squares[:] = self.column_squares
-        kernels.begin(self.equations, iterates, records, *request[:5], x0 is None)
+        kernels.begin(self.equations, iterates, records, request.tolerances, x0 is None)
         if state.NOT_FINITE in records.runs["status"].tolist():
             refuse_right_hand_side(b, x0)
         polishing = self._drive(work, kernels, request, watcher, lookout)
         outcome = outcome_of(iterates, records, b.ndim == 1)
-        if request.thorough and outcome.status <= state.LEAST_SQUARES:
+        if request.to_rounding_level and outcome.status <= state.LEAST_SQUARES:
             self.assess(outcome, iterates, records, polishing)
         pool.append((work, kernels))
         return outcome
@@ -146,7 +148,7 @@ class IterativePlan(Iteration):
         lookout: Lookout | None,
     ) -> Polishing:
         iterates, records, corrections, loop = work
-        norms = self.operand.norms if request.thorough else NO_NORMS
+        norms = self.problem.norms if request.to_rounding_level else NO_NORMS
         arguments = self.equations, self.sketching, norms, iterates, records, corrections
         runs, tasks, polishing = records.runs, records.tasks, Polishing()
 
@@ -187,9 +189,9 @@ class IterativePlan(Iteration):
     @lazy
     def imbalance(self) -> float:
         """The κ that uneven norms suggest, and that the plan has not scaled away."""
-        rows, columns = self.operand.squares(False), self.column_squares + self.operand.damp**2
+        rows, columns = self.problem.squares(False), self.column_squares + self.problem.damp**2
         if len(rows) < len(columns):
-            return max(over_least(rows + self.operand.damp**2), over_usual(log_sums(columns)))
+            return max(over_least(rows + self.problem.damp**2), over_usual(log_sums(columns)))
         scaled = self.sketches.side == COLUMNS and not self.rule._keeps_scale
         # In a square system every row counts, however light.
         by_rows = over_least(rows) if len(rows) == len(columns) else over_usual(log_sums(rows))
@@ -209,7 +211,7 @@ class IterativePlan(Iteration):
             weight = math.sqrt(iterates.column_squares @ abs(iterates.x[0]) ** 2)
             imbalance, noise = self.imbalance, task.residual / (weight + task.residual)
         outcome.error, outcome.doubtful = estimate_error(
-            self.operand.epsilon, condition, imbalance, task.misfit, noise, task.verified, fits
+            self.problem.epsilon, condition, imbalance, task.misfit, noise, task.verified, fits
         )
         outcome.doubtful |= condition > SQUARABLE and not self.sketches.hermitian
         if len(self.sketching.null_space):
@@ -225,7 +227,7 @@ class IterativePlan(Iteration):
         if self.accelerate or self.bounded:
             return math.nan
         sketches, sketched = self.sketches, np.empty(self.sketches.size, residual.dtype)
-        source = self.operand.times(residual, True) if sketches.side == COLUMNS else residual
+        source = self.problem.times(residual, True) if sketches.side == COLUMNS else residual
         apply_whitener(self.sketching.whitener, source, sketched)
         losses = abs(sketched) ** 2
         if sketches.starts is not None:
@@ -242,7 +244,7 @@ def consult(lookout: Lookout, records: Records, rounding: float) -> int:
     run: Run = state.read(records.runs)
     task: Task = state.read(records.tasks)
     schedule: Schedule = state.read(records.schedules)
-    further = rounding / task.rtol if task.thorough and task.misfit == math.inf else 1.0
+    further = rounding / task.rtol if task.to_rounding_level and task.misfit == math.inf else 1.0
     advice = lookout.look(
         run.iterations, schedule.lowest, max(further * schedule.goal, schedule.floor)
     )

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._methods import GaussSeidel, Kaczmarz, SketchAndProject
+from .._problem.problem import Problem
 from ..kernels import state
 from ..kernels.stopping.verdict import DOUBLE_EPSILON
 from .accuracy import FEW_DIGITS
@@ -24,9 +24,9 @@ def _remedy(plan: Prepared) -> str:
     """For a default that A's condition has defeated."""
     if isinstance(plan, FactoredPlan):
         return "pass damp to regularise the problem"
-    if not plan.operand.stored and plan.operand.hermitian_diagonal is not None:
+    if not plan.problem.stored and plan.problem.hermitian_diagonal is not None:
         return "check that it is positive definite, add to its diagonal, or raise memory_limit"
-    if plan.operand.memory_limit < 0:  # rows on ranks
+    if plan.problem.memory_limit < 0:  # rows on ranks
         return "pass damp to regularise the problem, or factor A on one machine by adasketch.solve"
     return "raise memory_limit so that A can be factored, or pass damp to regularise the problem"
 
@@ -42,7 +42,7 @@ def _advice(plan: Prepared, chosen: bool) -> str:
         return f"A is too ill-conditioned for this; {_remedy(plan)}"
     if isinstance(plan.method, GaussSeidel):
         return f"A may not be positive definite; try {_DEFAULT}"
-    if isinstance(plan.method, Kaczmarz | SketchAndProject) and not plan.operand.damp:
+    if isinstance(plan.method, Kaczmarz | SketchAndProject) and not plan.problem.damp:
         return (
             "the system may be inconsistent, which projections onto equations cannot solve; "
             f"try method='coordinate_descent', or {_DEFAULT}"
@@ -108,7 +108,7 @@ def describe(plan: Prepared, outcome: Outcome, request: Request, chosen: bool) -
         return f"Gave up {found}: check that noise is the norm of all the noise, or give sweeps."
     if status == state.MAXITER:
         advice = "raise maxiter" if chosen else f"raise maxiter, or try {_DEFAULT}"
-        if request.thorough and not request.limited:
+        if request.to_rounding_level and not request.limited:
             advice = _advice(plan, chosen)
         return (
             f"Reached maxiter {found}: maxiter counts projections, and this was "
@@ -118,10 +118,10 @@ def describe(plan: Prepared, outcome: Outcome, request: Request, chosen: bool) -
     return f"{what} {found}: {advice}."
 
 
-def describe_noise_column(operand: Operand, squares: Array, x: Array) -> str:
+def describe_noise_column(problem: Problem, squares: Array, x: Array) -> str:
     """A warning if x is dominated by columns below rounding level beside the largest; or ""."""
-    size = min(max(*operand.shape, _NOISE_SIZES[0]), _NOISE_SIZES[1])
-    level = 4 * operand.epsilon + size * DOUBLE_EPSILON
+    size = min(max(*problem.shape, _NOISE_SIZES[0]), _NOISE_SIZES[1])
+    level = 4 * problem.epsilon + size * DOUBLE_EPSILON
     if not len(squares):
         return ""
     largest = squares[squares.argmax()]  # quicker than max() on a short array

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol
 import numpy as np
 
 from .._input.checks import Array, require_finite
-from .._input.operand import Operand
 from .._methods import Method
+from .._problem.problem import Problem
 from .._result import Plan
 from .._rules import Rule
-from ..kernels.state import LEAST_SQUARES, MAXITER, STALLED
+from ..kernels.state import LEAST_SQUARES, MAXITER, STALLED, Tolerances
 
 if TYPE_CHECKING:
     from .lookout import Lookout
@@ -26,14 +26,20 @@ class Request(NamedTuple):
 
     rtol: float
     atol: float
-    patient: bool  # see `kernels.state.Task`
-    thorough: bool
+    rtol_is_unset: bool  # see `kernels.state.Task`
+    to_rounding_level: bool
     maxiter: int
     dtype: np.dtype[Any]  # of x
     limited: bool = True  # maxiter is the caller's own
     cancelled: threading.Event | None = None
     sweeps: int | None = None
     noise: Any = None  # a number; in a batch, one for each right-hand side
+
+    @property
+    def tolerances(self) -> Tolerances:
+        return Tolerances(
+            self.rtol, self.atol, self.maxiter, self.rtol_is_unset, self.to_rounding_level
+        )
 
     @property
     def is_brief(self) -> bool:
@@ -72,7 +78,7 @@ def has_failed(status: Any) -> Any:
 class Prepared(Protocol):
     """A plan, made ready for one A."""
 
-    operand: Operand
+    problem: Problem
     plan: Plan
     rule: Rule
     count: int  # of its sketches
@@ -111,8 +117,3 @@ def refuse_right_hand_side(b: Array, x0: Array | None) -> NoReturn:
     if x0 is not None:
         require_finite("x0", x0)
     raise ValueError("b or x0 holds a number too large for the precision of A")
-
-
-def flop_weight(dtype: np.dtype[Any]) -> int:
-    """The plans count operations on numbers: a complex one is four real ones."""
-    return 4 if dtype.kind == "c" else 1

@@ -8,8 +8,8 @@ from .._adaptive.grams import Normal
 from .._adaptive.projected import ProjectedSteps, downhill
 from .._adaptive.steps import Steps
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._methods import METHODS
+from .._problem.problem import Problem
 from .._result import Plan
 from .._rules import RULES
 from .prepared import Request, Seeds
@@ -19,8 +19,8 @@ from .stepped import SteppedPlan, Stepping
 class ProjectedPlan(SteppedPlan):
     hands_over = True
 
-    def __init__(self, operand: Operand, bounds: Array) -> None:
-        gram, count = Normal(operand, True), max(operand.shape[1], 1)
+    def __init__(self, problem: Problem, bounds: Array) -> None:
+        gram, count = Normal(problem, True), max(problem.shape[1], 1)
         plan = Plan("auto", "auto", False, "CG on the variables that are off their bounds")
         named = METHODS["coordinate_descent"], RULES["simultaneous"]
         super().__init__(gram, lambda _: ProjectedSteps(gram), *named, plan, count, count, 0.0)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._direct.decomposition import norm, scale_rows
 from .._direct.factors import Factor
+from .._input.blas import norm, scale_rows
 from .._input.checks import Array
 from .._input.lazy import lazy
-from .._input.operand import Operand
 from .._input.storage import by_parts
 from .._methods import Method
+from .._problem.problem import Problem
 from .._result import Plan
 from .._rules import RULES, Rule, name_of
 from ..kernels import state
@@ -49,7 +49,7 @@ class FactoredPlan(UncompiledPlan):
 
     def __init__(
         self,
-        operand: Operand,
+        problem: Problem,
         factor: Factor,
         method: Method | None = None,
         rule: Rule = RULES["cyclic"],
@@ -65,14 +65,14 @@ class FactoredPlan(UncompiledPlan):
             if method is None
             else Plan(method, name_of(rule), accelerate, words)
         )
-        height, width = operand.shape
+        height, width = problem.shape
         self.panel_width = max(min(PANEL_WIDTH, _PANEL_BYTES // (32 * (height + width))), 1)
         # A factor's own backward error grows as the root of the length of its sums.
         rounding = DOUBLE_EPSILON * (8 + 2 * math.sqrt(factor.solve_flops / (2 * width)))
-        self._panel_rounding = operand.epsilon / 2 + rounding + factor.growth * DOUBLE_EPSILON
+        self._panel_rounding = problem.epsilon / 2 + rounding + factor.growth * DOUBLE_EPSILON
         if factor.condition > _ILL_CONDITIONED:
             rounding = rounding / _STRICTER if factor.condition < math.inf else 2 * DOUBLE_EPSILON
-        super().__init__(operand, factor.side, rounding)
+        super().__init__(problem, factor.side, rounding)
         if factor.column_squares is not None:
             self.column_squares = factor.column_squares
 
@@ -82,7 +82,7 @@ class FactoredPlan(UncompiledPlan):
         return self.limits._replace(rounding=self._panel_rounding)
 
     def solve(self, right: Array) -> Array:
-        if right.dtype.kind == "c" and self.operand.double is np.float64:
+        if right.dtype.kind == "c" and self.problem.double is np.float64:
             return by_parts(self.factor.solve, right)
         return self.factor.solve(right)
 
@@ -98,8 +98,8 @@ class FactoredPlan(UncompiledPlan):
         if self.plan.accelerate:
             return math.nan
         side = self.factor.side
-        move = self.solve(self.operand.times(residual, True) if side == COLUMNS else residual)
-        move = self.operand.times(move, True) if side == ROWS else move
+        move = self.solve(self.problem.times(residual, True) if side == COLUMNS else residual)
+        move = self.problem.times(move, True) if side == ROWS else move
         return self.rule._expected_loss(np.array([squared_norm(move)]), self)
 
     def run(

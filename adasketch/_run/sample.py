@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from .._direct import dense
-from .._direct.decomposition import norm, scale_rows
 from .._direct.factors import Factor, definite
+from .._input.blas import norm, scale_rows
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._input.storage import column_panels, to_array
 from .._methods import Kaczmarz
+from .._problem.problem import Problem
+from .._problem.stored import StoredProblem
 from ..kernels.state import COLUMNS, COORDINATES
 from ..kernels.stopping.verdict import DOUBLE_EPSILON
 from .refinement import FactoredPlan
@@ -37,23 +38,25 @@ class SampledPlan(FactoredPlan):
         if not plain <= self.limits.rounding:
             return plain
         # |b_i| ≤ |a_i|·|x|, so only the rows in which b_i cancels need be read again.
-        slack = _ROW_SLACK + _ROW_DATA_SLACK * self.operand.epsilon
+        slack = _ROW_SLACK + _ROW_DATA_SLACK * self.problem.epsilon
         suspects = np.flatnonzero(abs(r) > slack * abs(b))
-        for part in column_panels(len(x), len(suspects), self.operand.panel):
+        for part in column_panels(len(x), len(suspects), self.problem.panel):
             rows = suspects[part]
-            terms = abs(to_array(self.operand.matrix, rows).astype(x.dtype)) @ abs(x)
+            terms = abs(to_array(self.problem.matrix, rows).astype(x.dtype)) @ abs(x)
             if (abs(r[rows]) > slack * terms).any():
                 return math.inf
         return plain
 
 
-def sample_of_rows(operand: Operand) -> SampledPlan | None:
+def sample_of_rows(problem: Problem) -> SampledPlan | None:
     """Evenly spread rows of a dense A, if they have full column rank."""
-    height, width = operand.shape
+    height, width = problem.shape
     count = sample_size(width)
     members = np.arange(count) * (height - 1) // (count - 1)
-    block = Operand(np.asarray(to_array(operand.matrix, members), operand.double), 0.0, math.inf)
-    block.epsilon, gram = operand.epsilon, dense.gram(block, True)
+    block = StoredProblem(
+        np.asarray(to_array(problem.matrix, members), problem.double), memory_limit=math.inf
+    )
+    block.epsilon, gram = problem.epsilon, dense.gram(block, True)
     diagonal = gram.diagonal().real.copy()
     if not (diagonal.min() > 1e-100 and diagonal.max() < 1e100):  # or else A needs rescaling
         return None
@@ -76,7 +79,7 @@ def sample_of_rows(operand: Operand) -> SampledPlan | None:
         _STEPS * (inner.solve_flops + 4 * count * width),
         diagonal * (height / count),
     )
-    plan = SampledPlan(operand, factor, Kaczmarz(blocks=[members]))
-    plan.limits = plan.limits._replace(rounding=operand.epsilon / 2 + 8 * DOUBLE_EPSILON)
+    plan = SampledPlan(problem, factor, Kaczmarz(blocks=[members]))
+    plan.limits = plan.limits._replace(rounding=problem.epsilon / 2 + 8 * DOUBLE_EPSILON)
     plan.panel_width = 1
     return plan

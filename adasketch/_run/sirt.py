@@ -7,8 +7,8 @@ import numpy as np
 from .._adaptive.grams import Normal
 from .._adaptive.steps import Steps
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._methods import METHODS
+from .._problem.problem import Problem
 from .._result import Plan
 from .._rules import Rule
 from .prepared import Request, Seeds
@@ -21,35 +21,35 @@ class SirtSteps(Steps):
     b: Array
     box: Array
 
-    def __init__(self, operand: Operand, row_factors: Array, column_factors: Array) -> None:
-        self._operand, self._by_row, self._by_column = operand, row_factors, column_factors
+    def __init__(self, problem: Problem, row_factors: Array, column_factors: Array) -> None:
+        self._problem, self._by_row, self._by_column = problem, row_factors, column_factors
 
     def restart(self, target: Array) -> None:
         self.residuals, self.coefficients = target, np.zeros_like(target)
 
     def step(self, room: int) -> int:
-        operand = self._operand
-        self.x = self.x + self._by_column * operand.times(self._by_row * self.residuals, True)
+        problem = self._problem
+        self.x = self.x + self._by_column * problem.times(self._by_row * self.residuals, True)
         if self.box.size:
             np.clip(self.x, *self.box, out=self.x)
-        self.residuals = self.b - operand.times(self.x)
-        self.flops += 4.0 * operand.entries
+        self.residuals = self.b - problem.times(self.x)
+        self.flops += 4.0 * problem.entries
         return max(len(self.b), 1)
 
 
 class SirtPlan(SteppedPlan):
-    def __init__(self, operand: Operand, rule: Rule, relaxation: float, bounds: Array) -> None:
-        rows, columns = np.zeros(operand.shape[0]), np.zeros(operand.shape[1])
-        for part, panel in operand.panels():
+    def __init__(self, problem: Problem, rule: Rule, relaxation: float, bounds: Array) -> None:
+        rows, columns = np.zeros(problem.shape[0]), np.zeros(problem.shape[1])
+        for part, panel in problem.panels():
             sizes = abs(panel)
             rows[part], columns = sizes.sum(axis=1), columns + sizes.sum(axis=0)
         factors = _inverse(rows), relaxation * _inverse(columns)
         plan, count = Plan("kaczmarz", rule, False, "products with A"), max(len(rows), 1)
 
         def new_steps(_: Seeds) -> Steps:
-            return SirtSteps(operand, *factors)
+            return SirtSteps(problem, *factors)
 
-        gram, flops = Normal(operand, False), 2.0 * operand.entries
+        gram, flops = Normal(problem, False), 2.0 * problem.entries
         super().__init__(gram, new_steps, METHODS["kaczmarz"], rule, plan, count, count, flops)
         self.bounds = bounds
 

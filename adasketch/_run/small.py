@@ -12,10 +12,10 @@ from scipy.linalg import blas, lapack
 
 from .._direct.orthogonal import floor_of_heavy_rows
 from .._input.checks import Array
+from .._input.precision import flop_weight
 from .._result import Plan, Result, Status
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, Evidence, Limits, has_rounded_gradient
 from .messages import describe_success
-from .prepared import flop_weight
 
 # Beyond these, a Gram matrix saves more than planning costs; and for LU, planning costs little.
 _MOST_QR_FLOPS, _MOST_LU_FLOPS = 1e6, 2e7

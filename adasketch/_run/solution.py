@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._direct.decomposition import norm, scale_rows
+from .._input.blas import norm, scale_rows
 from .._input.checks import Array
 from .._input.lazy import lazy
-from .._input.operand import Operand
-from .._input.storage import double
+from .._input.precision import double
+from .._problem.problem import Problem
 from ..kernels.driving.iterates import units_for
 from ..kernels.state import COLUMNS, ROWS
 from ..kernels.stopping.verdict import TINY, Evidence, Limits, is_solved, misfit
@@ -26,8 +26,8 @@ class Goal(NamedTuple):
     rtol: float
     tolerance: float
     reference: float
-    patient: bool
-    thorough: bool
+    rtol_is_unset: bool
+    to_rounding_level: bool
     forced_size: float = 0.0
 
 
@@ -44,13 +44,13 @@ class UncompiledPlan:
 
     relaxation = 1.0
 
-    def __init__(self, operand: Operand, side: int, rounding: float) -> None:
-        self.operand, self.side = operand, side
-        self.limits = operand.limits(rounding)
+    def __init__(self, problem: Problem, side: int, rounding: float) -> None:
+        self.problem, self.side = problem, side
+        self.limits = problem.limits(rounding)
 
     @lazy
     def column_squares(self) -> Array:
-        return self.operand.squares(True) + self.operand.damp**2
+        return self.problem.squares(True) + self.problem.damp**2
 
     @lazy
     def lengths(self) -> Array:
@@ -59,7 +59,7 @@ class UncompiledPlan:
     @lazy
     def balance(self) -> tuple[Array, Array]:
         """The scales that give the rows unit norm, and the norms of the columns under them."""
-        norms = self.operand.norms
+        norms = self.problem.norms
         return np.sqrt(norms.inverse_rows), np.sqrt(norms.balanced_columns)
 
     def misfit(self, b: Array, x: Array, r: Array, residual: float, reference: float) -> float:
@@ -75,23 +75,23 @@ class Solution:
     flops = duals = 0.0
 
     def __init__(self, plan: UncompiledPlan, b: Array, x0: Array | None, request: Request) -> None:
-        self.plan, self.request, self.operand = plan, request, plan.operand
+        self.plan, self.request, self.problem = plan, request, plan.problem
         held = double(request.dtype)
         self.b = self.r = np.ascontiguousarray(b, held)
         self.rounds = request.dtype != held
         self.from_zero = x0 is None
-        shape = (self.operand.shape[1], *b.shape[1:])
+        shape = (self.problem.shape[1], *b.shape[1:])
         self.x = np.zeros(shape, held) if x0 is None else np.array(x0, held)
         reference = norm(self.b)
         ordinary = (reference > 1 / _ORDINARY) & (reference < _ORDINARY)
-        if self.operand.exponent or not every(ordinary):
+        if self.problem.exponent or not every(ordinary):
             self._change_units(b, x0)
             reference = norm(self.b)
         self.plain_residual = self.residual = reference
         self.yardstick = self.b  # where b = 0, the first residual stands for it
         forced_size = 0.0
         if x0 is not None:
-            if self.operand.damp:
+            if self.problem.damp:
                 self.x *= reference > 0  # the one minimiser where b = 0
             self.x = self.as_returned(self.x)
             if not np.isfinite(self.x).all():
@@ -104,7 +104,12 @@ class Solution:
         if request.atol:
             tolerance = np.maximum(tolerance, request.atol / self.b_unit)
         self.goal = Goal(
-            request.rtol, tolerance, reference, request.patient, request.thorough, forced_size
+            request.rtol,
+            tolerance,
+            reference,
+            request.rtol_is_unset,
+            request.to_rounding_level,
+            forced_size,
         )
 
     def _change_units(self, b: Array, x0: Array | None) -> None:
@@ -112,7 +117,7 @@ class Solution:
             peaks = np.maximum(abs(vectors.real), abs(vectors.imag)).max(axis=0)
             return np.log2(np.atleast_1d(peaks))
 
-        exponent, sizes, starts = self.operand.exponent, exponents(self.b), exponents(self.x)
+        exponent, sizes, starts = self.problem.exponent, exponents(self.b), exponents(self.x)
         if not ((sizes < math.inf) & (starts < math.inf)).all():
             refuse_right_hand_side(b, x0)
         sizes = np.where(sizes > -math.inf, sizes, starts + exponent)
@@ -129,20 +134,20 @@ class Solution:
         return self._answer(x).astype(x.dtype) * (1 / self.x_unit) if self.rounds else x
 
     def _times(self, vectors: Array, adjoint: bool = False) -> Array:
-        self.flops += 2 * self.operand.entries
-        return self.operand.times(vectors, adjoint)
+        self.flops += 2 * self.problem.entries
+        return self.problem.times(vectors, adjoint)
 
     def measure(self) -> None:
         image = self._times(self.x)
         self.r, self.from_zero = np.subtract(self.b, image, out=image), False
         self.plain_residual = self.residual = norm(self.r)
-        if self.operand.damp:
-            self.residual = np.hypot(self.residual, self.operand.damp * norm(self.x))
+        if self.problem.damp:
+            self.residual = np.hypot(self.residual, self.problem.damp * norm(self.x))
 
     def gradient(self) -> Array:
         gradient = self._times(self.r, True)
-        if self.operand.damp:
-            gradient -= self.operand.damp**2 * self.x
+        if self.problem.damp:
+            gradient -= self.problem.damp**2 * self.x
         return gradient
 
     def sketched(self, gradient: Array | None, first: bool) -> Array:
@@ -153,13 +158,13 @@ class Solution:
         if self.plan.side == COLUMNS:
             assert gradient is not None
             return gradient
-        if self.plan.side != ROWS or not self.operand.damp:
+        if self.plan.side != ROWS or not self.problem.damp:
             return self.r
-        return self.b if first else self.r - self.operand.damp * self.duals
+        return self.b if first else self.r - self.problem.damp * self.duals
 
     def lifted(self, solved: Array, first: bool) -> Array:
         """The move of x for a solution of the sketched equations. It moves the duals too."""
-        plan, damp = self.plan, self.operand.damp
+        plan, damp = self.plan, self.problem.damp
         if plan.side != ROWS:
             return solved
         move = self._times(solved, True)
@@ -171,7 +176,7 @@ class Solution:
         """Also the misfit, or ∞ if that was not needed."""
         goal, fit = self.goal, math.inf
         met = self.residual <= goal.tolerance
-        if not (goal.thorough and some(met)):
+        if not (goal.to_rounding_level and some(met)):
             return met, fit
         fit = self.plan.misfit(self.yardstick, self.x, self.r, self.residual, goal.reference)
         seen = Evidence(self.residual, fit, math.inf, math.inf, 0.0)

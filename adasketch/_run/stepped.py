@@ -7,7 +7,7 @@ import numpy as np
 
 from .._adaptive.grams import Gram
 from .._adaptive.steps import Steps
-from .._direct.decomposition import norm
+from .._input.blas import norm
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._methods import Method
@@ -49,8 +49,8 @@ class SteppedPlan(UncompiledPlan):
         stride: int,
         setup_flops: float,
     ) -> None:
-        operand, side = gram.operand, side_of(method)
-        super().__init__(operand, side, DOUBLE_EPSILON * (4 + math.sqrt(operand.shape[1]) / 2))
+        problem, side = gram.problem, side_of(method)
+        super().__init__(problem, side, DOUBLE_EPSILON * (4 + math.sqrt(problem.shape[1]) / 2))
         self.limits = self.limits._replace(
             accelerated=plan.accelerate, bounded_drift=side != COORDINATES
         )
@@ -59,7 +59,7 @@ class SteppedPlan(UncompiledPlan):
         diagonal = gram.diagonal
         self.roots = np.sqrt(diagonal)
         self.scales = np.divide(1, self.roots, out=np.zeros(len(diagonal)), where=diagonal > 0)
-        noise = math.hypot(operand.epsilon, DOUBLE_EPSILON * math.sqrt(len(diagonal)))
+        noise = math.hypot(problem.epsilon, DOUBLE_EPSILON * math.sqrt(len(diagonal)))
         self.pace = Pace(
             first_test=_SWEEPS_TO_TEST * count * (1 + (stride > 1)),
             exact=True,
@@ -105,7 +105,7 @@ class Stepping(Solution):
         super().__init__(plan, b, x0, request)
         self.steps, self._records, self._polishing = steps, all_records(1), Polishing()
         self._run, self._task, self._schedule, self._stall = map(state.view, self._records)
-        reset_records(self._run, self._task, self._schedule, self._stall, *request[:5])
+        reset_records(self._run, self._task, self._schedule, self._stall, request.tolerances)
         self._task.tolerance, self._task.reference = self.goal.tolerance, self.goal.reference
         self._task.start_residual = self.plain_residual
         self._task.forced_size = self.goal.forced_size
@@ -207,7 +207,7 @@ class Stepping(Solution):
         self._update()
         self.flops += self.steps.flops
         outcome = self.outcome(int(run.status), int(task.cause), int(run.iterations))
-        if self.request.thorough and outcome.status <= state.LEAST_SQUARES:
+        if self.request.to_rounding_level and outcome.status <= state.LEAST_SQUARES:
             self._assess(outcome)
         return outcome
 
@@ -216,11 +216,11 @@ class Stepping(Solution):
         condition = max(plan.typical_diagonal / self.steps.least_curvature, 1.0)
         condition = condition if plan.side == COORDINATES else math.sqrt(condition)
         noise = self.residual / (norm(plan.lengths * self.x) + self.residual or 1.0)
-        imbalance = max(over_least(plan.operand.squares(side)) for side in (False, True))
+        imbalance = max(over_least(plan.problem.squares(side)) for side in (False, True))
         imbalance = 1.0 if plan.side == COORDINATES else imbalance  # those steps ignore units
         fits = task.misfit <= plan.limits.rounding
         outcome.error, outcome.doubtful = estimate_error(
-            plan.operand.epsilon, condition, imbalance, task.misfit, noise, task.verified, fits
+            plan.problem.epsilon, condition, imbalance, task.misfit, noise, task.verified, fits
         )
         if not task.verified:
             gradient = min(task.least_gradient, norm(self.movable(self.gradient())))

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._input.checks import Array
+from .._input.precision import flop_weight
 from .._methods import CoordinateDescent, GaussSeidel, SketchAndProject
 from .._result import History, Snapshot
 from ..kernels import state
 from ..kernels.state import NEVER
 from ..kernels.stopping.judge import Records
-from .prepared import Prepared, flop_weight
+from .prepared import Prepared
 
 
 class Sighting(NamedTuple):
@@ -138,14 +139,14 @@ class Watcher:
 
     def _measure(self, plan: Prepared, seen: Sighting, error: Array) -> tuple[float, float]:
         """The squared B-error in the caller's units, and the step factor."""
-        operand, method = plan.operand, None if self._euclidean else plan.method
+        problem, method = plan.problem, None if self._euclidean else plan.method
 
         def squared_norm(vector: Array) -> float:
             left = right = vector
             if isinstance(method, CoordinateDescent):
-                left = right = np.append(operand.times(vector), operand.damp * vector)
+                left = right = np.append(problem.times(vector), problem.damp * vector)
             elif isinstance(method, GaussSeidel):
-                right = operand.times(vector)
+                right = problem.times(vector)
             elif isinstance(method, SketchAndProject) and method.B is not None:
                 right = method.B * vector if method.B.ndim == 1 else method.B @ vector
             return float(np.vdot(left, right).real)
@@ -153,8 +154,8 @@ class Watcher:
         first = seen.b_unit if isinstance(method, CoordinateDescent | GaussSeidel) else seen.x_unit
         second = seen.b_unit if isinstance(method, CoordinateDescent) else seen.x_unit
         squared, factor = squared_norm(error), math.nan
-        if method is not None and not operand.damp and squared > 0:
-            factor = plan.expected_loss(seen.b - operand.times(seen.x), squared_norm) / squared
+        if method is not None and not problem.damp and squared > 0:
+            factor = plan.expected_loss(seen.b - problem.times(seen.x), squared_norm) / squared
         return squared * first * second, factor
 
     def history(self) -> History | None:

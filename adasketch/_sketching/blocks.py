@@ -8,8 +8,9 @@ import scipy.sparse
 
 from .._input.checks import Array
 from .._input.memory import require_memory
-from .._input.operand import Operand, rank_cutoff
-from .._input.storage import column_panels, dense_array, double, to_array
+from .._input.precision import double, rank_cutoff
+from .._input.storage import column_panels, dense_array, to_array
+from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Matrix, Sparse
 from ..kernels.algebra.survey import block_grams
 from ..kernels.residuals.whiteners import Blocks
@@ -29,27 +30,27 @@ def _compact(matrix: Matrix, members: Array) -> Any:
     )
 
 
-def _panels(matrix: Matrix, members: Array, operand: Operand) -> Any:
+def _panels(matrix: Matrix, members: Array, problem: Problem) -> Any:
     """A block of rows, as dense panels of columns in double precision."""
     compact = _compact(matrix, members) if isinstance(matrix, Sparse) else None
     width = matrix.height if matrix.adjoint else matrix.width
     width = width if compact is None else compact.shape[1]
-    for columns in column_panels(len(members), width, max(operand.panel, len(members) ** 2)):
+    for columns in column_panels(len(members), width, max(problem.panel, len(members) ** 2)):
         part = to_array(matrix, members, columns) if compact is None else compact[:, columns]
         yield np.asarray(dense_array(part), double(matrix.values.dtype))
 
 
-def factor_itself(matrix: Matrix, members: Array, damp: float, operand: Operand) -> Array:
+def factor_itself(matrix: Matrix, members: Array, damp: float, problem: Problem) -> Array:
     """W from the singular values of the block itself, whose Gram matrix would square κ."""
     size, width = len(members), 0
     triangle: Any = damp * np.eye(size) if damp else np.zeros((0, size))
-    for panel in _panels(matrix, members, operand):
+    for panel in _panels(matrix, members, problem):
         triangle = np.linalg.qr(np.vstack([triangle, panel.conj().T]), mode="r")
         width += panel.shape[1]
     factor = np.zeros((size, size), double(matrix.values.dtype))
     if not triangle.size:
         return factor
-    cutoff = rank_cutoff(operand.epsilon, size + width)
+    cutoff = rank_cutoff(problem.epsilon, size + width)
     values, vectors = _truncated_svd(triangle, cutoff)
     lengths = np.linalg.norm(triangle, axis=0)
     live = np.argsort(-lengths)[: np.count_nonzero(lengths)]
@@ -74,7 +75,7 @@ def _truncated_svd(matrix: Array, cutoff: float) -> tuple[Array, Array]:
     return values[:rank], vectors[:rank]
 
 
-def _gram_blocks(matrix: Matrix, members: Array, hermitian: bool, operand: Operand) -> Array:
+def _gram_blocks(matrix: Matrix, members: Array, hermitian: bool, problem: Problem) -> Array:
     count, size = members.shape
     grams = np.zeros((count, size, size), double(matrix.values.dtype))
     if hermitian:
@@ -86,31 +87,31 @@ def _gram_blocks(matrix: Matrix, members: Array, hermitian: bool, operand: Opera
         block_grams(matrix, members, np.zeros(matrix.width, grams.dtype), grams)
         return grams
     for gram, block in zip(grams, members, strict=True):
-        for panel in _panels(matrix, block, operand):
+        for panel in _panels(matrix, block, problem):
             gram += panel @ panel.conj().T
     return grams
 
 
 def whiten_blocks(
-    matrix: Matrix, starts: Array, members: Array, hermitian: bool, operand: Operand
+    matrix: Matrix, starts: Array, members: Array, hermitian: bool, problem: Problem
 ) -> Blocks:
     """H_i is M_I·M_Iᴴ + damp²·I, or M_II for a Hermitian M. Equal sizes go in one batch."""
     sizes = np.diff(starts)
     offsets = np.append(0, np.cumsum(sizes * sizes))
     dtype = np.dtype(double(matrix.values.dtype))
     needed = float(offsets[-1]) * dtype.itemsize
-    require_memory("factoring the blocks", needed, operand.memory_limit, "smaller blocks")
+    require_memory("factoring the blocks", needed, problem.memory_limit, "smaller blocks")
     factors = np.empty(offsets[-1], dtype)
     for size in np.unique(sizes):
         chosen = np.flatnonzero(sizes == size)
         blocks = members[starts[chosen, None] + np.arange(size)]
         repeated = blocks[:, :, None] == blocks[:, None, :]
-        grams = _gram_blocks(matrix, blocks, hermitian, operand) + operand.damp**2 * repeated
+        grams = _gram_blocks(matrix, blocks, hermitian, problem) + problem.damp**2 * repeated
         # Scaled to a unit diagonal, so that the rows' units do not pass for a loss of rank.
         lengths = np.sqrt(np.einsum("bii->bi", grams).real)
         scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
         values, vectors = np.linalg.eigh(scales[:, :, None] * grams * scales[:, None, :])
-        noise = rank_cutoff(operand.epsilon if hermitian else 0, size) * values[:, -1:]
+        noise = rank_cutoff(problem.epsilon if hermitian else 0, size) * values[:, -1:]
         kept = values > noise
         inverse = np.divide(1, np.sqrt(abs(values)), out=np.zeros_like(values), where=kept)
         batch = inverse[:, :, None] * vectors.conj().transpose(0, 2, 1) * scales[:, None, :]
@@ -121,16 +122,16 @@ def whiten_blocks(
         least = values[np.arange(len(chosen)), np.minimum(empty, size - 1)]
         if not hermitian:
             for k in np.flatnonzero((least < 1e-6 * values[:, -1]) & (empty < size)):
-                batch[k] = _factor_distinct(matrix, blocks[k], operand)
+                batch[k] = _factor_distinct(matrix, blocks[k], problem)
         factors[offsets[chosen, None] + np.arange(size * size)] = batch.reshape(len(chosen), -1)
     return Blocks(starts, members, offsets, factors)
 
 
-def _factor_distinct(matrix: Matrix, block: Array, operand: Operand) -> Array:
+def _factor_distinct(matrix: Matrix, block: Array, problem: Problem) -> Array:
     """An index that a block repeats adds nothing to its sketch."""
     factor = np.zeros((len(block), len(block)), double(matrix.values.dtype))
     distinct, places = np.unique(block, return_index=True)
-    factor[: len(places), places] = factor_itself(matrix, distinct, operand.damp, operand)
+    factor[: len(places), places] = factor_itself(matrix, distinct, problem.damp, problem)
     return factor
 
 

@@ -32,7 +32,7 @@ class Form(NamedTuple):
 
 def _whitened_rows(sketches: SketchSet) -> Any:
     """W·[M, damp·I] for a sparse M."""
-    rows, damp = to_array(sketches.operator()), sketches.operand.damp
+    rows, damp = to_array(sketches.operator()), sketches.problem.damp
     if damp:
         rows = scipy.sparse.hstack([rows, damp * scipy.sparse.eye_array(rows.shape[0])])
     return (sketches.whitening() @ rows).tocsr()
@@ -47,7 +47,7 @@ def _sparse_gram(sketches: SketchSet) -> Any:
 
 
 def _dense_gram(sketches: SketchSet, sparse: bool) -> Dense:
-    size, matrix, damp = sketches.size, sketches.operator(), sketches.operand.damp
+    size, matrix, damp = sketches.size, sketches.operator(), sketches.problem.damp
     padded = aligned_zeros(size, size, sketches.dtype)
     gram, whitening = padded[:, :size], sketches.whitening()
     if sparse:
@@ -56,7 +56,7 @@ def _dense_gram(sketches: SketchSet, sparse: bool) -> Dense:
     elif sketches.hermitian:
         gram[:] = (whitening @ (whitening @ to_array(matrix)).conj().T).conj().T
     else:
-        for part in column_panels(*shape_of(matrix), sketches.operand.panel):
+        for part in column_panels(*shape_of(matrix), sketches.problem.panel):
             rows = (whitening @ to_array(matrix, columns=part)).astype(gram.dtype, copy=False)
             if part.start == 0:
                 np.matmul(rows, rows.conj().T, out=gram)
@@ -88,7 +88,7 @@ def choose(sketches: SketchSet, rule: Rule, solves: float, clips: bool) -> Form:
     """The form for a rule, where set-up is shared by about so many solves."""
     if rule._all_at_once:
         return Form(IMPLICIT)
-    size, operand, matrix = sketches.size, sketches.operand, sketches.operator()
+    size, problem, matrix = sketches.size, sketches.problem, sketches.operator()
     if clips:
         return Form(ON_DEMAND)
     if sketches.count == 1:  # whitening has left nothing of its Gram matrix but I
@@ -98,22 +98,22 @@ def choose(sketches: SketchSet, rule: Rule, solves: float, clips: bool) -> Form:
     row = matrix.values.size / max(height, 1)
     forming = row * row * size * size / max(width, 1) if sparse else float(size) * size * width
     forming = size * row if sketches.hermitian else forming
-    fits = size * size * item <= operand.memory_limit
+    fits = size * size * item <= problem.memory_limit
 
     if not (rule._tracks or sketches.hermitian):
         # A step takes 2q flops by the auxiliary update, and 4n directly.
         saved = (2 * (1 + rule._losses_read) * row - 2 * size) * _EXPECTED_SWEEPS * size
         pays = saved * solves > (forming if sparse else forming / _BLAS_SPEEDUP)
         pays &= size <= row  # such a rule is chosen to save memory, so G must be no larger than A
-        if not (fits and (pays or (operand.on_disk and matrix.adjoint))):
+        if not (fits and (pays or (problem.on_disk and matrix.adjoint))):
             return Form(ON_DEMAND)
     elif isinstance(matrix, Sparse):
         whitened, entries = _sparse_counts(sketches, matrix)
         penalty = _SPARSE_PENALTY / (1 if rule._tracks else 10) / (1 if size < _CACHED else 4)
         if not fits or penalty * entries < size * (size - 500):
-            if entries * (item + 4) <= operand.memory_limit:
+            if entries * (item + 4) <= problem.memory_limit:
                 return Form(SPARSE, to_kernel(_sparse_gram(sketches), sketches.dtype), 2 * entries)
-            if sketches.hermitian or 2 * whitened * (item + 4) > operand.memory_limit:
+            if sketches.hermitian or 2 * whitened * (item + 4) > problem.memory_limit:
                 return Form(IMPLICIT)
             rows = _whitened_rows(sketches)
             factors: Any = (to_kernel(part, sketches.dtype) for part in (rows, rows.conj().T))

@@ -45,37 +45,37 @@ class Iteration:
         last_resort: bool = True,
     ) -> None:
         rule._check(sketches)
-        operand, side = sketches.operand, sketches.side
-        self.operand, self.method, self.count = operand, sketches.method, sketches.count
+        problem, side = sketches.problem, sketches.side
+        self.problem, self.method, self.count = problem, sketches.method, sketches.count
         self.sketches, self.rule, self.accelerate = sketches, rule, accelerate
         self.relaxation, self.bounded = relaxation, bounds.shape[1] > 0
         self.single = sketches.dtype.char in "fF" and not precise
         self.form = gram.choose(sketches, rule, solves, self.bounded and side == ROWS)
         self.local = self.form.name in (gram.SPARSE, gram.PRODUCT)
         self.rows = sketches.rows() if self.form.name == gram.ON_DEMAND else None
-        self.by_image = self.rows is not None and side == ROWS and not operand.damp
+        self.by_image = self.rows is not None and side == ROWS and not problem.damp
         self.setup_flops = sketches.flops + self.form.flops
         name = self.method.name if is_single(self.method) else self.method  # type: ignore[union-attr]
         self.plan = Plan(name, name_of(rule), accelerate, self.form.name)
         self.kept = rule._kept(sketches)
         self.equations = Equations(
-            operand.matrix, operand.exponent, operand.damp, bounds, self.kept
+            problem.matrix, problem.exponent, problem.damp, bounds, self.kept
         )
 
         # As many sketches as make up the short side of A: about so many determine x.
-        short = max(min(operand.shape) * self.count // max(sketches.size, 1), _LEAST_LEG)
+        short = max(min(problem.shape) * self.count // max(sketches.size, 1), _LEAST_LEG)
         self.leg = self._leg(short)
         self.pace = self._pace(short, last_resort)
         whitener, lengths = sketches.explicit or sketches.whitener, _EMPTY
         if self.bounded:
-            lengths = np.ones(operand.shape[1])
+            lengths = np.ones(problem.shape[1])
             if side == COLUMNS and isinstance(whitener, Scales):
                 whitener = Scales(np.where(whitener.scales > 0, whitener.scales, 1.0))
                 lengths = 1 / whitener.scales
-        row = operand.entries / max(operand.shape[0], 1) or operand.shape[1]
-        limits = operand.limits(DOUBLE_EPSILON * (_ROUNDING + math.sqrt(row) / 2))
+        row = problem.entries / max(problem.shape[0], 1) or problem.shape[1]
+        limits = problem.limits(DOUBLE_EPSILON * (_ROUNDING + math.sqrt(row) / 2))
         limits = limits._replace(accelerated=accelerate, bounded_drift=not sketches.hermitian)
-        null_space = np.empty((0, operand.shape[1]), operand.double)
+        null_space = np.empty((0, problem.shape[1]), problem.double)
         self.sketching = Sketching(side, whitener, lengths, null_space, limits, self.pace)
 
     def _leg(self, short: int) -> int:
@@ -92,10 +92,10 @@ class Iteration:
         by_columns, by_rows = sketches.side == COLUMNS, sketches.side == ROWS
         greedy = self.rule._tracks and not self.local
         sweep = min(count, 4 * short) if greedy else max(count, self.leg)
-        if self.operand.damp and by_rows:
+        if self.problem.damp and by_rows:
             sweep *= 8  # it cannot be inconsistent, only slow
         sweeps = _ACCELERATED_SWEEPS_TO_TEST if accelerate else _SWEEPS_TO_TEST
-        gradient_noise = math.hypot(self.operand.epsilon, DOUBLE_EPSILON * math.sqrt(sketches.size))
+        gradient_noise = math.hypot(self.problem.epsilon, DOUBLE_EPSILON * math.sqrt(sketches.size))
         return Pace(
             first_test=max(sweeps * sweep, 256 if count > 1 else 4),
             exact=self.rows is None and not self.kept,

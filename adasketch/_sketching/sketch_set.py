@@ -10,9 +10,10 @@ import scipy.sparse
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.memory import require_memory
-from .._input.operand import Operand
-from .._input.storage import column_panels, dense_array, double, to_array, to_kernel
+from .._input.precision import double
+from .._input.storage import column_panels, dense_array, to_array, to_kernel
 from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method, SketchAndProject, is_single
+from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Matrix
 from ..kernels.residuals.whiteners import Blocks, Explicit, Scales, Whitener
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
@@ -24,7 +25,7 @@ from .norms import factor_norm
 class SketchSet:
     """The Gram matrix is G = W(MMᴴ + damp²I)Wᴴ, or WMWᴴ where M is a Hermitian A."""
 
-    operand: Operand
+    problem: Problem
     method: Method
     side: int
     whitener: Whitener
@@ -43,13 +44,13 @@ class SketchSet:
     @property
     def dtype(self) -> np.dtype[Any]:
         """That of M."""
-        return self.operand.dtype if self.general is None else self.general.values.dtype
+        return self.problem.dtype if self.general is None else self.general.values.dtype
 
     def operator(self) -> Matrix:
-        return self.general or self.operand.operator(self.side == COLUMNS)
+        return self.general or self.problem.operator(self.side == COLUMNS)
 
     def rows(self) -> Matrix:
-        return self.general or self.operand.rows(self.side == COLUMNS)
+        return self.general or self.problem.rows(self.side == COLUMNS)
 
     @lazy
     def norms(self) -> Array:
@@ -58,7 +59,7 @@ class SketchSet:
             rows = to_array(self.general)
             squares = np.asarray((abs(rows) ** 2).sum(axis=1), np.float64).ravel()
         else:
-            squares = _squares(self.operand, self.method)
+            squares = _squares(self.problem, self.method)
         if self.starts is None:
             return squares
         assert isinstance(self.whitener, Blocks)
@@ -69,7 +70,7 @@ class SketchSet:
         if isinstance(self.whitener, Scales):
             return scipy.sparse.diags_array(self.whitener.scales, format="csr")
         assert isinstance(self.whitener, Blocks)
-        height = self.size if self.general else self.operand.shape[self.side == COLUMNS]
+        height = self.size if self.general else self.problem.shape[self.side == COLUMNS]
         return as_sparse(self.whitener, height)
 
 
@@ -79,18 +80,18 @@ def side_of(method: Method) -> int:
     return COLUMNS if isinstance(method, CoordinateDescent) else COORDINATES
 
 
-def is_one_block(method: Method, operand: Operand) -> bool:
+def is_one_block(method: Method, problem: Problem) -> bool:
     if isinstance(method, SketchAndProject) or is_single(method) or method.blocks is not None:
         return False
-    return 0 not in operand.shape and method.block_size >= operand.shape[side_of(method) == COLUMNS]
+    return 0 not in problem.shape and method.block_size >= problem.shape[side_of(method) == COLUMNS]
 
 
-def _squares(operand: Operand, method: Method) -> Array:
+def _squares(problem: Problem, method: Method) -> Array:
     if isinstance(method, GaussSeidel):
-        assert operand.hermitian_diagonal is not None
-        return operand.hermitian_diagonal
-    squares = operand.squares(isinstance(method, CoordinateDescent))
-    return squares + operand.damp**2 if operand.damp else squares
+        assert problem.hermitian_diagonal is not None
+        return problem.hermitian_diagonal
+    squares = problem.squares(isinstance(method, CoordinateDescent))
+    return squares + problem.damp**2 if problem.damp else squares
 
 
 def _inverse_roots(squares: Array, dtype: np.dtype[Any]) -> Array:
@@ -99,50 +100,50 @@ def _inverse_roots(squares: Array, dtype: np.dtype[Any]) -> Array:
     return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=live)
 
 
-def require_definite(operand: Operand) -> None:
-    if operand.shape[0] != operand.shape[1]:
-        raise ValueError(NOT_DEFINITE.format(f"A of shape {operand.shape} is not square"))
-    diagonal = operand.hermitian_diagonal
+def require_definite(problem: Problem) -> None:
+    if problem.shape[0] != problem.shape[1]:
+        raise ValueError(NOT_DEFINITE.format(f"A of shape {problem.shape} is not square"))
+    diagonal = problem.hermitian_diagonal
     if diagonal is None:
         raise ValueError(NOT_DEFINITE.format("A lacks symmetry: it is not symmetric (Hermitian)"))
-    faults = (diagonal < 0) | ((diagonal == 0) & (operand.squares(operand.matrix.adjoint) > 0))
+    faults = (diagonal < 0) | ((diagonal == 0) & (problem.squares(problem.matrix.adjoint) > 0))
     if faults.any():
         i = faults.argmax()
         raise ValueError(NOT_DEFINITE.format(f"A[{i}, {i}] is not positive"))
 
 
-def unscaled(operand: Operand, method: Method) -> SketchSet:
+def unscaled(problem: Problem, method: Method) -> SketchSet:
     """Single sketches that all share one scale: averaging them weighs each by its norm."""
     side = side_of(method)
-    count = operand.shape[side == COLUMNS]
+    count = problem.shape[side == COLUMNS]
     if isinstance(method, GaussSeidel):
-        require_definite(operand)
-        trace = float(_squares(operand, method).sum())
+        require_definite(problem)
+        trace = float(_squares(problem, method).sum())
     else:
-        trace = operand.frobenius**2 + (count - operand.shape[1]) * operand.damp**2
+        trace = problem.frobenius**2 + (count - problem.shape[1]) * problem.damp**2
     scale = math.sqrt(count / trace) if trace > 0 else 0.0
     return SketchSet(
-        operand, method, side, Scales(np.full(count, scale)), count, count, common_scale=scale
+        problem, method, side, Scales(np.full(count, scale)), count, count, common_scale=scale
     )
 
 
-def by_diagonal(operand: Operand, method: GaussSeidel, diagonal: Array) -> SketchSet:
+def by_diagonal(problem: Problem, method: GaussSeidel, diagonal: Array) -> SketchSet:
     """The coordinates of any square A, Hermitian or not, scaled by the size of its diagonal."""
-    size, scales = len(diagonal), Scales(_inverse_roots(diagonal, operand.dtype))
-    return SketchSet(operand, method, COORDINATES, scales, size, size, general=operand.rows(False))
+    size, scales = len(diagonal), Scales(_inverse_roots(diagonal, problem.dtype))
+    return SketchSet(problem, method, COORDINATES, scales, size, size, general=problem.rows(False))
 
 
-def _one_block(operand: Operand, method: Method) -> SketchSet:
+def _one_block(problem: Problem, method: Method) -> SketchSet:
     """All rows or columns as one sketch, of any rank."""
     side = side_of(method)
-    size, other = operand.shape[side == COLUMNS], operand.shape[side != COLUMNS]
-    needed = size * size * np.dtype(operand.double).itemsize
-    require_memory("factoring one block", needed, operand.memory_limit, "smaller blocks")
+    size, other = problem.shape[side == COLUMNS], problem.shape[side != COLUMNS]
+    needed = size * size * np.dtype(problem.double).itemsize
+    require_memory("factoring one block", needed, problem.memory_limit, "smaller blocks")
     starts, members = np.array([0, size]), np.arange(size)
-    factors = factor_itself(operand.operator(side == COLUMNS), members, operand.damp, operand)
+    factors = factor_itself(problem.operator(side == COLUMNS), members, problem.damp, problem)
     blocks = Blocks(starts, members, starts * size, factors.ravel())
     flops = 2.0 * size * size * (other + 6 * size)
-    return SketchSet(operand, method, side, blocks, 1, size, starts, flops)
+    return SketchSet(problem, method, side, blocks, 1, size, starts, flops)
 
 
 def block_members(
@@ -162,56 +163,56 @@ def block_members(
     return starts, members
 
 
-def _general(operand: Operand, method: SketchAndProject) -> SketchSet:
+def _general(problem: Problem, method: SketchAndProject) -> SketchSet:
     """With B = LLᴴ this is block Kaczmarz on M = SᴴAL⁻ᴴ."""
-    height, width = operand.shape
+    height, width = problem.shape
     for i, sketch in enumerate(method.sketches):
         if sketch.shape[0] != height:
             raise ValueError(f"sketches[{i}] has {sketch.shape[0]} rows, but A has {height}")
     starts = np.append(0, np.cumsum([sketch.shape[1] for sketch in method.sketches]))
     size = int(starts[-1])
     sparse = all(map(scipy.sparse.issparse, method.sketches))
-    if not (sparse and operand.sparse and (method.B is None or method.B.ndim == 1)):
-        needed = 2.0 * size * width * np.dtype(double(operand.dtype)).itemsize
-        require_memory("SketchAndProject", needed, operand.memory_limit, "fewer sketches")
+    if not (sparse and problem.sparse and (method.B is None or method.B.ndim == 1)):
+        needed = 2.0 * size * width * np.dtype(double(problem.dtype)).itemsize
+        require_memory("SketchAndProject", needed, problem.memory_limit, "fewer sketches")
     half_solve, full_solve = factor_norm(method.B, width)
     if sparse:
         stacked = scipy.sparse.hstack(method.sketches, format="csc").conj().T
     else:
         stacked = np.hstack([dense_array(sketch) for sketch in method.sketches]).conj().T
-    if operand.sparse:
-        sketched = stacked @ to_array(operand.matrix)
+    if problem.sparse:
+        sketched = stacked @ to_array(problem.matrix)
     else:
-        panels = column_panels(height, width, operand.panel)
-        sketched = np.hstack([stacked @ to_array(operand.matrix, columns=part) for part in panels])
+        panels = column_panels(height, width, problem.panel)
+        sketched = np.hstack([stacked @ to_array(problem.matrix, columns=part) for part in panels])
     adjoint = sketched.conj().T
     rows = to_kernel(half_solve(adjoint).conj().T)
-    members, flops = np.arange(size), 2.0 * size * (operand.entries + width * width)
-    blocks = whiten_blocks(rows, starts, members, False, operand)
+    members, flops = np.arange(size), 2.0 * size * (problem.entries + width * width)
+    blocks = whiten_blocks(rows, starts, members, False, problem)
     whitening = as_sparse(blocks, size)
     directions = (whitening @ full_solve(adjoint).conj().T).conj().T
     explicit = Explicit(to_kernel(whitening @ stacked), to_kernel(directions))
     count = len(method.sketches)
     return SketchSet(
-        operand, method, COORDINATES, blocks, count, size, starts, flops, rows, explicit
+        problem, method, COORDINATES, blocks, count, size, starts, flops, rows, explicit
     )
 
 
-def build(operand: Operand, method: Method) -> SketchSet:
+def build(problem: Problem, method: Method) -> SketchSet:
     """Whiten the sketches of a method."""
     if isinstance(method, SketchAndProject):
-        return _general(operand, method)
+        return _general(problem, method)
     side, hermitian = side_of(method), isinstance(method, GaussSeidel)
-    size = operand.shape[side == COLUMNS]
+    size = problem.shape[side == COLUMNS]
     if hermitian:
-        require_definite(operand)
-    if is_single(method) or (method.blocks is None and 0 in operand.shape):
-        scales = Scales(_inverse_roots(_squares(operand, method), operand.dtype))
-        return SketchSet(operand, method, side, scales, size, size, flops=2.0 * operand.entries)
-    if is_one_block(method, operand) and not hermitian:
-        return _one_block(operand, method)
+        require_definite(problem)
+    if is_single(method) or (method.blocks is None and 0 in problem.shape):
+        scales = Scales(_inverse_roots(_squares(problem, method), problem.dtype))
+        return SketchSet(problem, method, side, scales, size, size, flops=2.0 * problem.entries)
+    if is_one_block(method, problem) and not hermitian:
+        return _one_block(problem, method)
     starts, members = block_members(method, size)
-    blocks = whiten_blocks(operand.rows(side == COLUMNS), starts, members, hermitian, operand)
+    blocks = whiten_blocks(problem.rows(side == COLUMNS), starts, members, hermitian, problem)
     sizes = np.diff(starts).astype(np.float64)
-    flops = float(sizes @ sizes * 2 * operand.entries / max(size, 1) + 9 * sizes**2 @ sizes)
-    return SketchSet(operand, method, side, blocks, len(sizes), len(members), starts, flops)
+    flops = float(sizes @ sizes * 2 * problem.entries / max(size, 1) + 9 * sizes**2 @ sizes)
+    return SketchSet(problem, method, side, blocks, len(sizes), len(members), starts, flops)

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._input.checks import Array
 from .._input.memory import aligned_zeros
-from .._input.operand import Operand
-from .._input.storage import double, shape_of
+from .._input.precision import double
+from .._input.storage import shape_of
+from .._problem.problem import Problem
 from .._rules import Site
 from ..kernels.algebra.matrices import is_scattered
 from ..kernels.driving.iterates import Iterates
@@ -27,8 +28,8 @@ from .iteration import Iteration
 _WINDOW = 64  # moves kept by subspace acceleration
 
 
-def new_iterates(operand: Operand, dtype: np.dtype[Any], columns: int) -> Iterates:
-    return iterates_for(operand.shape, operand.damp > 0, dtype, columns)
+def new_iterates(problem: Problem, dtype: np.dtype[Any], columns: int) -> Iterates:
+    return iterates_for(problem.shape, problem.damp > 0, dtype, columns)
 
 
 def iterates_for(
@@ -49,7 +50,7 @@ def all_records(columns: int) -> Records:
 
 
 def new_corrections(iteration: Iteration, dtype: np.dtype[Any], columns: int) -> Corrections:
-    size, unknowns = iteration.sketches.size, iteration.operand.shape[1]
+    size, unknowns = iteration.sketches.size, iteration.problem.shape[1]
     return Corrections(
         np.empty((columns, size), dtype),
         np.empty((columns, 2, unknowns if iteration.bounded else 0)),
@@ -94,12 +95,12 @@ def _layout(iteration: Iteration) -> Groups | Singles:
 
 
 def _box(iteration: Iteration, dtype: np.dtype[Any]) -> Box:
-    unknowns = iteration.operand.shape[1]
+    unknowns = iteration.problem.shape[1]
     return Box(unknowns, np.empty(unknowns, dtype), np.empty(unknowns, dtype))
 
 
 def _on_demand(iteration: Iteration, dtype: np.dtype[Any]) -> OnDemand:
-    sketches, damp, size = iteration.sketches, iteration.operand.damp, iteration.sketches.size
+    sketches, damp, size = iteration.sketches, iteration.problem.damp, iteration.sketches.size
     rows: Any = iteration.rows
     boxed, fenced = (iteration.bounded and sketches.side == side for side in (COLUMNS, ROWS))
     plain_rows = iteration.by_image and sketches.starts is None and not iteration.accelerate
@@ -128,7 +129,7 @@ def _tracked(iteration: Iteration, dtype: np.dtype[Any]) -> Tracked:
             matrix,
             sketches.whitener,
             sketches.hermitian,
-            sketches.operand.damp**2,
+            sketches.problem.damp**2,
             np.empty(height, dtype),
             np.empty(width if two_passes else 0, dtype),
             np.empty(height, dtype),
@@ -153,7 +154,7 @@ def _vector(iteration: Iteration, size: int, dtype: np.dtype[Any]) -> Array:
 
 def _subspace(iteration: Iteration, system: OnDemand | Tracked) -> Subspace:
     size, image, dtype = iteration.sketches.size, len(system.image), system.image.dtype
-    room = iteration.operand.memory_limit // max((size + image) * dtype.itemsize, 1)
+    room = iteration.problem.memory_limit // max((size + image) * dtype.itemsize, 1)
     window = 1 if iteration.rule._passes == 2 else int(max(min(_WINDOW, size, room), 1))
     return Subspace(
         np.empty((window + 1, size), dtype),

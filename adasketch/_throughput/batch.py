@@ -11,12 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from .._input.checks import Array, require_finite
+from .._input.precision import flop_weight
 from .._planning.planner import Planner
 from .._result import Result, Status
 from .._run.accuracy import FEW_DIGITS
 from .._run.active_set import ActiveSetPlan
 from .._run.messages import describe
-from .._run.prepared import Outcome, Prepared, Request, flop_weight, has_failed
+from .._run.prepared import Outcome, Prepared, Request, has_failed
 from .._run.refinement import FactoredPlan
 from .._run.watchers import ProgressBar
 
@@ -30,11 +31,11 @@ class Batch:
         self._planner, self._b, self._x0, self._seeds = planner, b, x0, seeds
         self._request = request._replace(cancelled=threading.Event())
         count = b.shape[1]
-        planner.operand.survey()
+        planner.problem.survey()
         self._first = planner.brief() if request.is_brief else planner.first(count)
         named = None not in planner.options[:2]
         self._has_one_plan = named or isinstance(self._first, ActiveSetPlan)
-        self.x = np.empty((count, planner.operand.shape[1]), request.dtype).T
+        self.x = np.empty((count, planner.problem.shape[1]), request.dtype).T
         self.status, self.iterations = np.empty((2, count), np.int64)
         self.residual_norm, self.flops = np.empty((2, count))
         self.alone: dict[int, tuple[Prepared, Outcome]] = {}

@@ -31,10 +31,10 @@ _SMALL = 200  # up to this order a dense inverse is as quick as any sparse facto
 
 def _exportable(planner: Planner, plan: FactoredPlan) -> Factor | None:
     """Its factor if compiled code can run that, or else another that it can."""
-    operand, facts, factor = planner.operand, planner.facts, plan.factor
-    shape = operand.shape
+    problem, facts, factor = planner.problem, planner.facts, plan.factor
+    shape = problem.shape
     numbers = shape[factor.side != ROWS] * shape[factor.side == COLUMNS]
-    fits = numbers * np.dtype(operand.double).itemsize <= operand.memory_limit
+    fits = numbers * np.dtype(problem.double).itemsize <= problem.memory_limit
     # An explicit inverse of a tall A is large, and its rounding shows in the gradient.
     fits &= shape[factor.side == COLUMNS] <= shape[1] or factor.side == ROWS
     if factor.triangles or (fits and numbers <= max(4 * factor.solve_flops, _SMALL**2)):
@@ -45,11 +45,11 @@ def _exportable(planner: Planner, plan: FactoredPlan) -> Factor | None:
     if not planner.is_default:
         return factor
     affordable = qr_cost(facts, math.inf) <= _allowance(planner)
-    return orthogonal(operand, False) if affordable else None
+    return orthogonal(problem, False) if affordable else None
 
 
 def _allowance(planner: Planner) -> float:
-    return _WORTH_SWEEPS * planner.facts.solves * costs.sweep(planner.operand, 2) + 3 * costs.CALL
+    return _WORTH_SWEEPS * planner.facts.solves * costs.sweep(planner.problem, 2) + 3 * costs.CALL
 
 
 def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
@@ -61,12 +61,12 @@ def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
     if isinstance(plan, IterativePlan):
         return plan, None
     if isinstance(plan, FactoredPlan) and (factor := _exportable(planner, plan)):
-        plan = FactoredPlan(plan.operand, factor, plan.method, plan.rule, plan.relaxation)
+        plan = FactoredPlan(plan.problem, factor, plan.method, plan.rule, plan.relaxation)
         if factor.triangles:
             return plan, factor.triangles
         if factor.root is not None:
             return plan, dense_rows(np.ascontiguousarray(factor.root()))
-        identity = np.eye(plan.operand.shape[factor.side == COLUMNS], dtype=plan.operand.double)
+        identity = np.eye(plan.problem.shape[factor.side == COLUMNS], dtype=plan.problem.double)
         return plan, dense_rows(np.ascontiguousarray(factor.solve(identity)))
     last = ITERATIONS[-1]
     return planner.named(last.method, last.rule, last.accelerate), None
@@ -74,7 +74,7 @@ def _surest(planner: Planner) -> tuple[Prepared, Triangles | Dense | None]:
 
 def make_handle(planner: Planner, dtype: np.dtype[Any], seeds: Array) -> Handle:
     rule = planner.options.rule
-    if not planner.operand.stored or (rule is not None and (rule._in_blocks or rule._by_sums)):
+    if not planner.problem.stored or (rule is not None and (rule._in_blocks or rule._by_sums)):
         raise ValueError(
             "compiled code can run neither an operator nor AdaptiveBlocks nor SIRT; use "
             "Solver.solve, or a stored A under another rule"
@@ -89,10 +89,10 @@ def make_handle(planner: Planner, dtype: np.dtype[Any], seeds: Array) -> Handle:
             plan.equations, iterates, records, ByLoop(plan.sketching, NO_NORMS, corrections, loop)
         )
     assert isinstance(plan, FactoredPlan) and inverse is not None
-    operand, side = plan.operand, plan.factor.side
-    iterates, size = new_iterates(operand, dtype, 1), operand.shape[side != ROWS]
+    problem, side = plan.problem, plan.factor.side
+    iterates, size = new_iterates(problem, dtype, 1), problem.shape[side != ROWS]
     solved, work = np.empty((1, size), iterates.x.dtype), np.empty(size, iterates.x.dtype)
-    equations = Equations(operand.matrix, operand.exponent, operand.damp, planner.options.bounds, 0)
+    equations = Equations(problem.matrix, problem.exponent, problem.damp, planner.options.bounds, 0)
     halves = None
     if plan.factor.root is not None and isinstance(inverse, Dense):
         halves = Halves(inverse, np.empty((1, inverse.width), solved.dtype))
@@ -118,4 +118,4 @@ def make_preconditioner(
             b = vector.ravel() if roots is None else roots * vector.ravel()
             return plan.run(b, None, request, lambda: vector).x
 
-    return LinearOperator(planner.operand.shape[::-1], apply, dtype=dtype)
+    return LinearOperator(planner.problem.shape[::-1], apply, dtype=dtype)

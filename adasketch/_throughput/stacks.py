@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._input.checks import Array, as_numbers, check_bounds, require_finite
-from .._input.operand import EPSILON, rank_cutoff, working_dtype
-from .._input.storage import column_panels, dense_rows, double
+from .._input.precision import EPSILON, double, flop_weight, rank_cutoff, working_dtype
+from .._input.storage import column_panels, dense_rows
 from .._input.workers import spread
 from .._result import Plan, Result
 from .._run.active_set import EXACT, largest_block, new_search
-from .._run.prepared import Request, flop_weight
+from .._run.prepared import Request
 from .._run.watchers import ProgressBar
 from .._sketching.workspace import all_records, iterates_for
 from ..kernels.active_set import Columns
@@ -120,7 +120,7 @@ class Stack:
         )
         bounds = self._bounds if len(self._bounds) == 1 else self._bounds[part]
         stack = stacks.Stack(A, bounds, cutoff, columns, np.empty(self._length))
-        stacks.solve_stack(stack, handle, self._request[:5], b, x, self._reports[part])
+        stacks.solve_stack(stack, handle, self._request.tolerances, b, x, self._reports[part])
         self._x[part] = x
 
     def _run_alone(self, s: int) -> None:

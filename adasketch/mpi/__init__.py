@@ -1,6 +1,6 @@
 """Systems whose rows are spread over MPI ranks. Needs mpi4py, which the first solve imports.
 
-May import: kernels, _input, _methods, _rules, _result, _sketching, _run, _planning.
+May import: kernels, _input, _problem, _methods, _rules, _result, _sketching, _run, _planning.
 """
 
 import contextlib
@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input.checks import check_count, check_number
-from .._input.operand import Operand
 from .._methods import METHODS
 from .._planning.default import default_maxiter
 from .._planning.options import Options, check_options
+from .._problem.problem import Problem
 from .._result import ConvergenceWarning, Result, ScalingWarning, Snapshot, Status
 from .._rules import RULES, Simultaneous
 from .._run.accuracy import FEW_DIGITS
@@ -113,11 +113,11 @@ def solve(
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one snapshot, not {callback!r}")
         share, damping = Share(A_local, b_local, x0, weights), check_number("damp", damp)
-        given = check_options(share.operand, method, rule, accelerate, relaxation, None)
+        given = check_options(share.problem, method, rule, accelerate, relaxation, None)
         options = _plan(given, accelerate, damping)
         every = None if callback_every is None else check_count("callback_every", callback_every, 1)
         common = {
-            "the number of columns of A_local": share.operand.shape[1],
+            "the number of columns of A_local": share.problem.shape[1],
             "method": options.method,
             "relaxation": options.relaxation,
             "damp": damping,
@@ -133,7 +133,7 @@ def solve(
         share, extent, options, common = ranks.together(check)
         ranks.require_equal(common)
         whole = combine(ranks.gather(extent), common["damp"])
-        summary = outline(whole, share.operand.shape[1], common["damp"])
+        summary = outline(whole, share.problem.shape[1], common["damp"])
         stops = None
         if any(ranks.gather(callback is not None)):
             stops = functools.partial(_stops, ranks, callback, np.geterr())
@@ -169,7 +169,7 @@ def _plan(given: Options, accelerate: bool | None, damp: float) -> Options:
     return given._replace(method=method, rule=rule, accelerate=not greedy)
 
 
-def _request(summary: Operand, chosen: bool, common: dict[str, Any]) -> Request:
+def _request(summary: Problem, chosen: bool, common: dict[str, Any]) -> Request:
     rtol, atol, maxiter = common["rtol"], common["atol"], common["maxiter"]
     short, long = sorted(summary.shape)
     return Request(

@@ -15,16 +15,18 @@ from collections.abc import Callable
 import numpy as np
 
 from .._input.checks import Array
-from .._input.operand import Operand
-from .._input.storage import double, frozen
+from .._input.precision import double, flop_weight
+from .._input.storage import frozen
 from .._methods import Kaczmarz
 from .._planning.options import Options
+from .._problem.problem import Problem
+from .._problem.stored import StoredProblem
 from .._result import Result, Snapshot, Status
 from .._run.accuracy import Polishing, log_sums, over_least, over_usual
 from .._run.iterative import NO_NORMS, IterativePlan, consult, outcome_of, sighting_of
 from .._run.lookout import Lookout
 from .._run.messages import describe
-from .._run.prepared import Request, flop_weight
+from .._run.prepared import Request
 from .._sketching import sketch_set
 from ..kernels import state
 from ..kernels.algebra.matrices import Dense, product
@@ -38,24 +40,26 @@ from ._share import Extent, Share
 from ._steps import ColumnSweeps, GreedyRows
 
 
-def outline(whole: Extent, width: int, damp: float) -> Operand:
+def outline(whole: Extent, width: int, damp: float) -> Problem:
     """The whole A without its entries: enough to plan for, and no room for a Gram matrix."""
-    operand = Operand(np.empty((0, 0), whole.dtype), math.ldexp(damp, -whole.exponent), -1)
-    operand.shape, operand.exponent = (whole.height, width), whole.exponent
-    operand.frobenius = math.hypot(whole.norm, math.sqrt(width) * operand.damp)
-    return operand
+    problem = StoredProblem(
+        np.empty((0, 0), whole.dtype), math.ldexp(damp, -whole.exponent), None, -1
+    )
+    problem.shape, problem.exponent = (whole.height, width), whole.exponent
+    problem.frobenius = math.hypot(whole.norm, math.sqrt(width) * problem.damp)
+    return problem
 
 
-def _summary_plan(operand: Operand, options: Options, row: Array, level: Array) -> IterativePlan:
+def _summary_plan(problem: Problem, options: Options, row: Array, level: Array) -> IterativePlan:
     """A plan with the limits and pace of the whole system, and the arrays of the summary."""
     method, rule = options.method, options.rule
     assert method is not None and rule is not None
-    height, width = operand.shape
-    operand.matrix = Dense(frozen(row[None]), 1, width, False, True)
+    height, width = problem.shape
+    problem.matrix = Dense(frozen(row[None]), 1, width, False, True)
     if isinstance(method, Kaczmarz):
-        sketches = sketch_set.SketchSet(operand, method, ROWS, Scales(level), height, height)
+        sketches = sketch_set.SketchSet(problem, method, ROWS, Scales(level), height, height)
     else:
-        sketches = sketch_set.unscaled(operand, method)
+        sketches = sketch_set.unscaled(problem, method)
     plan = IterativePlan(
         sketches, rule, options.accelerate, options.relaxation, options.bounds, 1, True
     )
@@ -68,11 +72,11 @@ class Driver:
     """Setting it up does not communicate; `run` and `result` do."""
 
     def __init__(
-        self, ranks: Ranks, share: Share, whole: Extent, summary: Operand, options: Options
+        self, ranks: Ranks, share: Share, whole: Extent, summary: Problem, options: Options
     ) -> None:
         self._ranks, self._share, self._peak = ranks, share, whole.peak
-        self._operand = operand = share.rescale(whole)
-        held, (height, width) = double(whole.dtype), operand.shape
+        self._problem = problem = share.rescale(whole)
+        held, (height, width) = double(whole.dtype), problem.shape
         self._b, self._residual = share.b.astype(held, copy=False), np.empty(height, held)
         self._row, self._level, self._norms = np.zeros(width, held), np.zeros(1), NO_NORMS
         self._plan = _summary_plan(summary, options, self._row, self._level)
@@ -82,13 +86,13 @@ class Driver:
         )
         summary.shape = shape
         self.column_squares = self._iterates.column_squares
-        self.column_squares[:] = operand.squares(True)
+        self.column_squares[:] = problem.squares(True)
         runs, self._test_flops, self._polishing = self._records.runs, 0.0, Polishing()
         self._run, self._task = runs[0], self._records.tasks[0]
         self._steps = (
-            GreedyRows(ranks, operand, loop, runs, self._residual, whole.longest)
+            GreedyRows(ranks, problem, loop, runs, self._residual, whole.longest)
             if isinstance(options.method, Kaczmarz)
-            else ColumnSweeps(ranks, operand, loop, runs, self._corrections)
+            else ColumnSweeps(ranks, problem, loop, runs, self._corrections)
         )
 
     def run(
@@ -113,7 +117,7 @@ class Driver:
                 if stops(sighting_of(self._iterates, self._records).snapshot(request.dtype)):
                     run["status"] = state.STOPPED
             is_due = run["reason"] != state.NOT_DUE
-            if request.thorough and not is_due and run["iterations"] >= lookout.pause:
+            if request.to_rounding_level and not is_due and run["iterations"] >= lookout.pause:
                 consult(lookout, self._records, self._plan.sketching.limits.rounding)
                 self._agree()
         self._agree()
@@ -122,11 +126,11 @@ class Driver:
     def result(self, request: Request, chosen: bool) -> tuple[Result, float]:
         """Also the estimated error of a thorough solve."""
         plan, outcome = self._plan, outcome_of(self._iterates, self._records, True)
-        if request.thorough and outcome.status <= state.LEAST_SQUARES:
+        if request.to_rounding_level and outcome.status <= state.LEAST_SQUARES:
             plan.imbalance = self._imbalance()
             plan.assess(outcome, self._iterates, self._records, self._polishing)
             outcome.error = self._ranks.gather(outcome.error)[0]
-        counts = self._ranks.gather((self._steps.flops + self._test_flops, self._operand.entries))
+        counts = self._ranks.gather((self._steps.flops + self._test_flops, self._problem.entries))
         flops, entries = map(sum, zip(*counts, strict=True))
         status, size, weight = Status(outcome.status), self._ranks.size, flop_weight(request.dtype)
         result = Result(
@@ -145,7 +149,7 @@ class Driver:
 
     def _imbalance(self) -> float:
         """As for a tall A on one machine; a wide one is judged by the usual column."""
-        rows, summary = log_sums(self._operand.squares(False)), self._plan.operand
+        rows, summary = log_sums(self._problem.squares(False)), self._plan.problem
         self._ranks.add(rows)
         columns, (height, width) = self.column_squares + summary.damp**2, summary.shape
         by_columns = over_least(columns) if height >= width else over_usual(log_sums(columns))
@@ -166,17 +170,17 @@ class Driver:
         iterates, x0, task = self._iterates, self._share.x0, self._task
         self._ranks.add(iterates.column_squares)
         iterates.b[:], iterates.x[:] = self._peak, 0 if x0 is None else x0  # to choose units by
-        begin(self._plan.equations, iterates, self._records, *request[:5], x0 is None)
+        begin(self._plan.equations, iterates, self._records, request.tolerances, x0 is None)
         self._agree()
         self._b *= 1 / task["b_unit"]
         task["reference"] = self._ranks.norm(length(self._b))
-        if request.thorough:  # the summary has no rows to weigh, so that is done here
-            self._norms = NO_NORMS._replace(balanced_columns=self._operand.norms[1].copy())
+        if request.to_rounding_level:  # the summary has no rows to weigh, so that is done here
+            self._norms = NO_NORMS._replace(balanced_columns=self._problem.norms[1].copy())
             self._ranks.add(self._norms.balanced_columns)
             task["row_reference"] = self._row_norm(self._b)
 
     def _row_norm(self, vector: Array) -> float:
-        return self._ranks.norm(length(vector * np.sqrt(self._operand.norms.inverse_rows)))
+        return self._ranks.norm(length(vector * np.sqrt(self._problem.norms.inverse_rows)))
 
     def _advance(self, pause: float) -> None:
         """Step to the end of a leg, or to the pause."""
@@ -202,7 +206,7 @@ class Driver:
             self._review()
             run["reason"] = reason
         self._ranks.share(x)
-        product(self._operand.matrix, False, x, self._residual)
+        product(self._problem.matrix, False, x, self._residual)
         np.subtract(self._b, self._residual, out=self._residual)
         size = self._task["plain_residual"] = self._ranks.norm(length(self._residual))
         self._task["residual"] = math.hypot(size, self._plan.equations.damp * length(x))
@@ -210,16 +214,16 @@ class Driver:
 
     def _test(self) -> None:
         size = self._iterates.b[:] = self._measure()
-        if self._task["thorough"]:
+        if self._task["to_rounding_level"]:
             self._task["row_residual"] = self._row_norm(self._residual)
             if self._task["row_reference"] == 0:
                 self._task["row_reference"] = self._task["row_residual"]
-        product(self._operand.matrix, True, self._residual, self._row)
+        product(self._problem.matrix, True, self._residual, self._row)
         self._ranks.add(self._row)
         self._row.view(np.float64)[:] /= size or 1
         if isinstance(self._steps, GreedyRows):
             level = self._ranks.norm(length(self._steps.sketched_residual()))
             self._level[0] = level / (size or 1)
-        self._test_flops += 4 * self._operand.entries
+        self._test_flops += 4 * self._problem.entries
         self._review()
         self._agree()

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._input.checks import Array, as_numbers, require_finite
-from .._input.operand import Operand
-from .._input.storage import double, to_array
-from .._input.weights import check_row_weights, weighted
+from .._input.precision import double
+from .._input.storage import to_array
+from .._problem.problem import Problem
+from .._problem.stored import StoredProblem
 from ..kernels.algebra.matrices import Sparse
 
 
@@ -36,10 +37,10 @@ def _vector(name: str, given: Any, size: int, shape: tuple[int, int]) -> Array:
     return vector
 
 
-def _longest_row(operand: Operand) -> int:
-    matrix = operand.matrix
+def _longest_row(problem: Problem) -> int:
+    matrix = problem.matrix
     if not isinstance(matrix, Sparse):
-        return operand.shape[1]
+        return problem.shape[1]
     counts = np.bincount(matrix.indices.astype(int)) if matrix.adjoint else np.diff(matrix.starts)
     return int(counts.max())
 
@@ -48,39 +49,36 @@ class Share:
     """The local rows, private copies of b and x0 in double precision, and their checks."""
 
     def __init__(self, A: Any, b: Any, x0: Any, weights: Any) -> None:
-        self.operand = operand = Operand(A)
-        height, width = operand.shape
-        self.b = _vector("b_local", b, height, operand.shape)
-        self.x0 = None if x0 is None else _vector("x0", x0, width, operand.shape)
-        if weights is not None:
-            roots = np.sqrt(check_row_weights(weights, (height,)))
-            self.operand, self.b = weighted(operand, roots), roots * self.b
-        self._unscaled = operand.matrix
-        operand.survey()
+        self.problem = problem = StoredProblem(A, weights=weights)
+        height, width = problem.shape
+        self.b = problem.weigh(_vector("b_local", b, height, problem.shape))
+        self.x0 = None if x0 is None else _vector("x0", x0, width, problem.shape)
+        self._unscaled = problem.matrix
+        problem.survey()
 
     def extent(self, sends_rows: bool) -> Extent:
-        operand, dtype = self.operand, self.operand.dtype
+        problem, dtype = self.problem, self.problem.dtype
         if self.b.dtype.kind == "c" or (self.x0 is not None and self.x0.dtype.kind == "c"):
             dtype = np.result_type(dtype, np.complex64)
         peak = float(abs(self.b.view(np.float64)).max(initial=0))
-        longest = _longest_row(operand) if sends_rows and operand.entries else 0
-        return Extent(operand.shape[0], longest, dtype, operand.frobenius, operand.exponent, peak)
+        longest = _longest_row(problem) if sends_rows and problem.entries else 0
+        return Extent(problem.shape[0], longest, dtype, problem.frobenius, problem.exponent, peak)
 
     def start_digest(self) -> str | None:
         if self.x0 is None:
             return None
         return f"a vector of digest {hashlib.sha256(self.x0.data).hexdigest()[:16]}"
 
-    def rescale(self, whole: Extent) -> Operand:
+    def rescale(self, whole: Extent) -> Problem:
         """This rank's rows, divided by the same power of two as everyone's."""
-        if self.operand.exponent != whole.exponent:
+        if self.problem.exponent != whole.exponent:
             single = whole.dtype.char in "fF"
-            dtype = np.result_type(self.operand.dtype, "f" if single else "d")
+            dtype = np.result_type(self.problem.dtype, "f" if single else "d")
             values = np.array(self._unscaled.values, dtype, order="C")
             numbers = values.view(values.real.dtype)
             np.ldexp(numbers, -whole.exponent, out=numbers)
-            self.operand = Operand(to_array(self._unscaled._replace(values=values)))
-        return self.operand
+            self.problem = StoredProblem(to_array(self._unscaled._replace(values=values)))
+        return self.problem
 
 
 def combine(extents: list[Extent], damp: float) -> Extent:

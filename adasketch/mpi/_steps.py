@@ -5,9 +5,9 @@ from typing import cast
 import numpy as np
 
 from .._input.checks import Array
-from .._input.operand import Operand
 from .._input.storage import to_array, to_kernel
 from .._methods import METHODS
+from .._problem.problem import Problem
 from .._rules import RULES, Site
 from .._sketching import sketch_set
 from ..kernels.driving import distributed
@@ -15,7 +15,7 @@ from ..kernels.loop import Corrections, Loop
 from ..kernels.residuals.grams import Implicit
 from ..kernels.residuals.layouts import Singles
 from ..kernels.residuals.tracked import Tracked
-from ..kernels.rules.simultaneous import SimultaneousRule
+from ..kernels.sweeps.simultaneous import SimultaneousSweep
 from ._ranks import Ranks
 
 
@@ -26,16 +26,16 @@ class ColumnSweeps:
     """
 
     def __init__(
-        self, ranks: Ranks, operand: Operand, loop: Loop, runs: Array, corrections: Corrections
+        self, ranks: Ranks, problem: Problem, loop: Loop, runs: Array, corrections: Corrections
     ) -> None:
         self._ranks, self._targets, self._runs = ranks, corrections.targets, runs
         system, rule = loop.system, loop.rule
         assert isinstance(system, Tracked) and isinstance(system.gram, Implicit)
-        self._direction = cast(SimultaneousRule, rule).direction
+        self._direction = cast(SimultaneousSweep, rule).direction
         self._gram = system.gram._replace(
-            matrix=operand.operator(True),
+            matrix=problem.operator(True),
             shift=0.0 if ranks.rank else system.gram.shift,  # damp²p enters the sum once
-            middle=np.empty(operand.shape[0] * operand.matrix.adjoint, system.image.dtype),
+            middle=np.empty(problem.shape[0] * problem.matrix.adjoint, system.image.dtype),
         )
         self._system, self.flops = system, 0.0
 
@@ -72,7 +72,7 @@ class GreedyRows:
     def __init__(
         self,
         ranks: Ranks,
-        operand: Operand,
+        problem: Problem,
         loop: Loop,
         runs: Array,
         residual: Array,
@@ -80,16 +80,16 @@ class GreedyRows:
     ) -> None:
         self._ranks, self._runs, self._residual = ranks, runs, residual
         self._relaxation, self.flops = loop.relaxation, 0.0
-        (height, width), dtype = operand.shape, residual.dtype
-        sketches = sketch_set.build(operand, METHODS["kaczmarz"])
+        (height, width), dtype = problem.shape, residual.dtype
+        sketches = sketch_set.build(problem, METHODS["kaczmarz"])
         gram = rows = sketches.rows()
-        if operand.sparse:
+        if problem.sparse:
             gram = to_kernel((sketches.whitening() @ to_array(rows)).conj().T)
         y, image, steps = np.empty((3, height), dtype)
         self._block = distributed.Block(
             Tracked(gram, Singles(height), y, image, steps, 0.0),
             RULES["max_distance"]
-            ._build(Site(sketches, height, False, dtype, operand.sparse, False, 0.0))
+            ._build(Site(sketches, height, False, dtype, problem.sparse, False, 0.0))
             .fold,  # type: ignore[arg-type]
             rows,
             sketches.whitener.scales,  # type: ignore[union-attr]

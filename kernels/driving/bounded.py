@@ -26,6 +26,7 @@ from ..state import (
     START,
     Run,
     Task,
+    Tolerances,
 )
 from ..stopping.judge import Records
 from ..stopping.verdict import (
@@ -195,7 +196,7 @@ def _review(equations: Equations, way: ByActiveSet, iterates: Iterates, records:
         assign(x, 1.0, iterates.base[0])
         run.reason = BROKEN
         return
-    if task.residual <= task.tolerance and not task.thorough:
+    if task.residual <= task.tolerance and not task.to_rounding_level:
         run.status = SOLVED
         return
     walk.floor = way.lightness * noise
@@ -247,7 +248,7 @@ def advance(
 @kernel
 def solve_panel(
     handle: tuple[Equations, Iterates, Records, Any, Array, Array],
-    tolerances: tuple[float, float, bool, bool, int],
+    tolerances: Tolerances,
     b: Array,
     x: Array,
     reports: Array,
@@ -264,7 +265,7 @@ def solve_panel(
     for c in range(first, len(b)):
         if run.status != RUNNING:
             from_zero = load(iterates, b[c], x[c])
-            begin(equations, iterates, records, *tolerances, from_zero)
+            begin(equations, iterates, records, tolerances, from_zero)
         advance(equations, way, iterates, records, pause, flops)
         if run.status == RUNNING or run.status == NOT_FINITE:
             return c

@@ -9,9 +9,9 @@ from ..residuals.folds import MAX_WIDTH, ROOT, Maxima, largest, refold_all, refo
 from ..residuals.grams import Implicit, apply_gram, subtract_row
 from ..residuals.systems import rounding_scale, total_loss
 from ..residuals.tracked import Tracked
-from ..rules import simultaneous
 from ..stopping.judge import Records
 from ..stopping.schedule import Pace
+from ..sweeps import simultaneous
 from ..toolchain.compiler import Array, at, generic, kernel, signed
 
 

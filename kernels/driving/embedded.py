@@ -10,16 +10,16 @@ from numba.extending import overload
 from ..algebra.gram_schmidt import PseudoInverse, apply_pseudo_inverse
 from ..algebra.matrices import Dense, multiply, stored_entries
 from ..algebra.triangles import Triangles, substitute
-from ..algebra.vectors import accumulate, assign, clear, norm
+from ..algebra.vectors import accumulate, assign
 from ..loop import Corrections, Loop, iterate
-from ..state import COLUMNS, MAXITER, NEVER, NOT_FINITE, ROWS, RUNNING, SOLVED, STALLED
+from ..state import COLUMNS, MAXITER, NEVER, NOT_FINITE, ROWS, RUNNING, SOLVED, STALLED, Tolerances
 from ..stopping.judge import Records
-from ..stopping.refinement import has_stagnated, refinement_progress
-from ..stopping.verdict import TINY, Limits, verdict
+from ..stopping.refinement import Sizes, has_stagnated, refinement_progress, relative_change
+from ..stopping.verdict import Limits, verdict
 from ..toolchain.compiler import Array, exchange, generic, inline, kernel, signed
 from .bounded import ByActiveSet, advance
 from .iterates import Equations, Iterates, Norms, begin, confine, load
-from .review import Sketching, measure, review, set_tolerance, weigh
+from .review import Sketching, measure, review, set_tolerance, sizes_of, to_dual_residual, weigh
 
 
 class ByLoop(NamedTuple):
@@ -77,13 +77,10 @@ def _project(inverse: PseudoInverse, way: ByFactor, vectors: Array, wanted: Arra
 
 @inline
 def _correct(way: ByFactor, equations: Equations, iterates: Iterates, first: bool) -> None:
-    """base ← the projection's move of x. With damp, rows move the dual u in Ax + damp·u = b too."""
+    """base ← the projection's move of x. With damp, rows move the duals too."""
     by_duals = way.side == ROWS and equations.damp != 0
     if by_duals:
-        if first:  # the dual form holds only from a start in the row space
-            clear(iterates.duals[0])
-            assign(iterates.residuals[0], 1.0, iterates.b[0])
-        accumulate(iterates.residuals[0], -equations.damp, iterates.duals[0])
+        to_dual_residual(equations, iterates, 0, first)
     sketched = iterates.gradients if way.side == COLUMNS else iterates.residuals
     _invert(way.inverse, way, sketched, iterates.wanted)
     if way.side != ROWS:
@@ -99,25 +96,28 @@ def _correct(way: ByFactor, equations: Equations, iterates: Iterates, first: boo
 @generic
 def solve_by(way: ByFactor, equations: Equations, iterates: Iterates, records: Records) -> None:
     run, task, x, move = records.runs[0], records.tasks[0], iterates.x[0], iterates.base[0]
-    task.misfit = earlier = math.inf
+    task.misfit, earlier = math.inf, Sizes(math.inf, math.inf)
     while True:
         measure(equations, iterates, records)
         set_tolerance(task, run.iterations == 0, task.plain_residual)
-        if task.residual <= task.tolerance and not task.thorough:
+        if task.residual <= task.tolerance and not task.to_rounding_level:
             run.status = SOLVED
             return
         iterates.wanted[0], task.from_zero = True, False
         multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
         seen = weigh(equations, way.limits, iterates, task, 0, True)
         _correct(way, equations, iterates, run.iterations == 0)
-        size = norm(move)
+        size = sizes_of(equations, iterates, move)
         task.test_flops += 8.0 * stored_entries(equations.matrix)
-        stagnant = size == 0 or has_stagnated(run.iterations, size, earlier, way.relaxation)
-        progress = refinement_progress(task, way.limits, size / (norm(x) + TINY), stagnant)
+        whole = sizes_of(equations, iterates, x)
+        change = relative_change(size, whole, task.residual)
+        last_change = relative_change(earlier, whole, task.residual)
+        stagnant = change == 0 or has_stagnated(run.iterations, change, last_change, way.relaxation)
+        progress = refinement_progress(task, way.limits, change, stagnant)
         run.status = verdict(task, way.limits, seen, progress)
         if run.status == RUNNING and run.iterations >= run.maxiter:
             run.status = MAXITER
-        if run.status == RUNNING and (stagnant or not size * task.x_unit < math.inf):
+        if run.status == RUNNING and (stagnant or not size.plain * task.x_unit < math.inf):
             run.status = STALLED
         if run.status != RUNNING:
             return
@@ -197,18 +197,9 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
     for i in range(len(roots)):
         iterates.b[0, i] *= roots[i]
     run = records.runs[0]
-    patient = thorough = rtol < 0  # False, and not a literal, for which `begin` would compile again
-    begin(
-        equations,
-        iterates,
-        records,
-        float(rtol),
-        0.0,
-        patient,
-        thorough,
-        signed(min(maxiter, NEVER)),
-        from_zero,
-    )
+    no = rtol < 0  # False, and not a literal, for which `begin` would compile again
+    tolerances = Tolerances(float(rtol), 0.0, signed(min(maxiter, NEVER)), no, no)
+    begin(equations, iterates, records, tolerances, from_zero)
     if run.status == NOT_FINITE:
         exchange(busy, 0)
         raise ValueError("solve_into: b or x holds a NaN or an infinity")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..algebra.matrices import Matrix
 from ..algebra.vectors import assign, clear, norm, scaled
-from ..state import NO_STALL, NOT_FINITE, RUNNING, START, Report, Run, Task
+from ..state import NO_STALL, NOT_FINITE, RUNNING, START, Report, Run, Task, Tolerances
 from ..stopping.judge import Records
 from ..stopping.schedule import Schedule
 from ..stopping.stall import Stall, forget
@@ -27,7 +27,7 @@ class Equations(NamedTuple):
 
 
 class Norms(NamedTuple):
-    """Of A, for a thorough solve; otherwise empty."""
+    """Of A, for a solve to rounding level; otherwise empty."""
 
     inverse_rows: Array  # 1/‖a_i‖², or 0 for an empty row
     balanced_columns: Array  # ‖a_j‖², with the rows scaled to unit norm
@@ -105,24 +105,17 @@ def _least_norm(equations: Equations) -> float:
 
 @inline
 def reset_records(
-    run: Run,
-    task: Task,
-    schedule: Schedule,
-    stall: Stall,
-    rtol: float,
-    atol: float,
-    patient: bool,
-    thorough: bool,
-    maxiter: int,
+    run: Run, task: Task, schedule: Schedule, stall: Stall, tolerances: Tolerances
 ) -> None:
-    run.status, run.reason, run.index, run.maxiter = RUNNING, START, -1, maxiter
+    run.status, run.reason, run.index, run.maxiter = RUNNING, START, -1, tolerances.maxiter
     run.iterations = run.leg_steps = run.place = schedule.legs = schedule.earliest_test = 0
     run.step_flops = task.test_flops = 0.0
     run.least_curvature = task.least_gradient = math.inf
-    schedule.endless = rtol == 0 and atol == 0
+    schedule.endless = tolerances.rtol == 0 and tolerances.atol == 0
     forget(stall)
     task.cause, task.accepted_at, task.give_up, task.verified = NO_STALL, -1, False, True
-    task.rtol, task.patient, task.thorough = rtol, patient, thorough
+    task.rtol, task.rtol_is_unset = tolerances.rtol, tolerances.rtol_is_unset
+    task.to_rounding_level = tolerances.to_rounding_level
     task.b_unit = task.x_unit = 1.0
 
 
@@ -131,11 +124,7 @@ def begin(
     equations: Equations,
     iterates: Iterates,
     records: Records,
-    rtol: float,
-    atol: float,
-    patient: bool,
-    thorough: bool,
-    maxiter: int,
+    tolerances: Tolerances,
     from_zero: bool,
 ) -> None:
     """Start a run for each row of ``iterates.b``, from that row of ``iterates.x``."""
@@ -143,15 +132,13 @@ def begin(
     for c in range(len(records.runs)):
         run, task, schedule = records.runs[c], records.tasks[c], records.schedules[c]
         b, x = iterates.b[c], iterates.x[c]
-        reset_records(
-            run, task, schedule, records.stalls[c], rtol, atol, patient, thorough, maxiter
-        )
+        reset_records(run, task, schedule, records.stalls[c], tolerances)
         task.from_zero = from_zero
         if from_zero:
             clear(x)
         finite = _choose_units(equations, task, b, x)
         task.from_zero = from_zero and equations.bounds.shape[1] == 0
-        task.atol, task.reference = atol / task.b_unit, norm(b)
+        task.atol, task.reference = tolerances.atol / task.b_unit, norm(b)
         if not task.from_zero:
             if task.reference == 0 and equations.damp != 0:
                 clear(x)  # the one minimiser, which the dual form would find nothing to move to

@@ -22,6 +22,7 @@ from ..loop import Corrections
 from ..residuals.whiteners import Whitener, unwhiten, whiten, whitening_flops
 from ..state import COLUMNS, FINAL, NO_LOSS, NOT_DUE, ROWS, RUNNING, START, Run, Task
 from ..stopping.judge import HALVED, Records, Trial, judge
+from ..stopping.refinement import Sizes
 from ..stopping.schedule import Pace, is_periodic
 from ..stopping.stall import is_best, note_best
 from ..stopping.verdict import Evidence, Limits, is_solved, misfit
@@ -66,6 +67,13 @@ def _order_statistic(residual: Array, rank: int) -> float:
 def _column_squares(equations: Equations, squares: Array) -> None:
     if len(squares) and math.isnan(squares[0]):
         squared_norms(equations.matrix, True, squares)
+
+
+@part
+def sizes_of(equations: Equations, iterates: Iterates, vector: Array) -> Sizes:
+    _column_squares(equations, iterates.column_squares)
+    plain, weighted = norm(vector), weighted_norm(vector, iterates.column_squares)
+    return Sizes(plain, math.hypot(weighted, equations.damp * plain))
 
 
 @part
@@ -192,8 +200,8 @@ def _peak_misfit(norms: Norms, iterates: Iterates, c: int) -> float:
 
 @inline
 def _measure_misfit(norms: Norms, iterates: Iterates, task: Task, c: int, starting: bool) -> None:
-    """For a thorough solve that has met its tolerance: how far r is above rounding level."""
-    x, met = iterates.x[c], task.thorough and task.residual <= task.tolerance
+    """Once the tolerance is met: how far r is above rounding level, if that is wanted."""
+    x, met = iterates.x[c], task.to_rounding_level and task.residual <= task.tolerance
     if len(norms.inverse_rows) and (met or starting):
         task.row_residual = weighted_norm(iterates.residuals[c], norms.inverse_rows)
         if starting:
@@ -234,6 +242,15 @@ def weigh(
 
 
 @inline
+def to_dual_residual(equations: Equations, iterates: Iterates, c: int, starting: bool) -> None:
+    """With damp, rows solve Ax + damp·u = b for x and a dual u, from a start in the row space."""
+    if starting:
+        clear(iterates.duals[c])
+        assign(iterates.residuals[c], 1.0, iterates.b[c])
+    accumulate(iterates.residuals[c], -equations.damp, iterates.duals[c])
+
+
+@inline
 def _sketch_residual(
     equations: Equations,
     sketching: Sketching,
@@ -246,10 +263,7 @@ def _sketch_residual(
     """Write the loop's target and limits for a restart. Returns their level."""
     x, residual, target = iterates.x[c], iterates.residuals[c], corrections.targets[c]
     if sketching.side == ROWS and equations.damp != 0:
-        if starting:  # the dual form holds only from a start in the row space
-            clear(iterates.duals[c])
-            assign(residual, 1.0, iterates.b[c])
-        accumulate(residual, -equations.damp, iterates.duals[c])
+        to_dual_residual(equations, iterates, c, starting)
     by_columns = sketching.side == COLUMNS
     whiten(sketching.whitener, iterates.gradients[c] if by_columns else residual, target)
     level = norm(target)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..algebra.gram_schmidt import PseudoInverse, complete, orthogonalise
 from ..algebra.matrices import squared_norms
 from ..algebra.vectors import assign, inner
-from ..state import RUNNING, TOO_SLOW
+from ..state import RUNNING, TOO_SLOW, Tolerances
 from ..stopping.verdict import Limits
 from ..toolchain.compiler import Array, generic, inline, kernel
 from .bounded import ByActiveSet, lightness, scale_columns
@@ -119,7 +119,7 @@ def _bounded_with_norm(way: ByActiveSet, norm: float, width: int) -> ByActiveSet
 def solve_stack(
     stack: Stack,
     handle: Handle,
-    tolerances: tuple[float, float, bool, bool, int],
+    tolerances: Tolerances,
     b: Array,
     x: Array,
     reports: Array,
@@ -135,7 +135,7 @@ def solve_stack(
         for side in range(2):
             assign(equations.bounds[side], 1.0, stack.bounds[s % len(stack.bounds), side])
         from_zero = load(iterates, b[s], x[s])
-        begin(equations, iterates, records, *tolerances, from_zero)
+        begin(equations, iterates, records, tolerances, from_zero)
         if run.status != RUNNING:
             continue
         solve_by(_with_norm(way, math.sqrt(total), len(squares)), equations, iterates, records)

@@ -93,7 +93,7 @@ def _progress(trial: Trial, limits: Limits, pace: Pace, improved: bool) -> int:
         return EXHAUSTED
     if run.reason == FINAL:
         return GIVING_UP
-    if task.patient or not passes_gradient_test(task, limits, seen):
+    if task.rtol_is_unset or not passes_gradient_test(task, limits, seen):
         return FALLING
     settled = has_settled(stall, task.rtol, seen.residual, level) or cannot_fall(task, limits, seen)
     return SETTLED if settled else FALLING
@@ -143,7 +143,7 @@ def _needed_fall(trial: Trial, limits: Limits) -> float:
         needed = limits.rounding / seen.misfit
     else:
         needed = max(task.tolerance, 0.0) / seen.residual
-    if not task.patient and seen.residual > HALVED * stall.best_residual:
+    if not task.rtol_is_unset and seen.residual > HALVED * stall.best_residual:
         passing = task.rtol * limits.frobenius * seen.residual / seen.gradient
         needed = max(needed, min(passing, SETTLING))
     return min(needed, stall.best_level / level)

@@ -1,11 +1,25 @@
 """When refinement by a factor has done all that it can. Like the verdict, it takes arrays too."""
 
+from typing import NamedTuple
+
 from ..toolchain.compiler import inline
-from .verdict import DOUBLE_EPSILON, EXHAUSTED, FALLING, SETTLED, STAGNANT, Goal, Limits
+from .verdict import DOUBLE_EPSILON, EXHAUSTED, FALLING, SETTLED, STAGNANT, TINY, Goal, Limits
 
 _OWN_ROUNDING = 8 * DOUBLE_EPSILON  # of a correction to an x that is already right
 _SETTLED = 1e-8  # however loose rtol is, a larger correction is worth its small cost
 _LAST_DIGITS = 100  # ε
+
+
+class Sizes(NamedTuple):
+    """The norm of x or of a move: in the caller's units, and with all columns of one norm."""
+
+    plain: float
+    weighted: float
+
+
+@inline
+def relative_change(move: Sizes, x: Sizes, residual: float) -> float:
+    return (move.plain / (x.plain + TINY) + move.weighted / (x.weighted + residual + TINY)) / 2
 
 
 @inline

@@ -40,9 +40,9 @@ class Goal(Protocol):
     @property
     def forced_size(self) -> float: ...
     @property
-    def patient(self) -> bool: ...
+    def rtol_is_unset(self) -> bool: ...
     @property
-    def thorough(self) -> bool: ...
+    def to_rounding_level(self) -> bool: ...
 
 
 class Limits(NamedTuple):
@@ -78,8 +78,8 @@ def misfit(
 
 @inline
 def is_solved(goal: Goal, limits: Limits, seen: Evidence) -> bool:
-    """A small ‖r‖/‖b‖ can hide a wrong x, so a thorough solve wants r at rounding level too."""
-    precise = (not goal.thorough) | (seen.misfit <= limits.rounding)
+    """A small ‖r‖/‖b‖ can hide a wrong x, so the default wants r at rounding level too."""
+    precise = (not goal.to_rounding_level) | (seen.misfit <= limits.rounding)
     return (seen.residual <= goal.tolerance) & precise
 
 
@@ -138,7 +138,7 @@ def is_least_squares(goal: Goal, limits: Limits, seen: Evidence, progress: int) 
     negligible |= (seen.residual <= slack * seen.weight) & limits.bounded_drift
     nothing_hidden = (progress >= EXHAUSTED) & limits.bounded_drift
     nothing_hidden |= (progress >= GIVING_UP) & negligible
-    return (rounded & nothing_hidden) | ((not goal.patient) & passes & (progress >= SETTLED))
+    return (rounded & nothing_hidden) | ((not goal.rtol_is_unset) & passes & (progress >= SETTLED))
 
 
 @part

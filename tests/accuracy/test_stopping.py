@@ -25,8 +25,11 @@ from adasketch.kernels.stopping.verdict import (
 
 EPS, INF = 2.0**-52, math.inf
 LIMITS = Limits(EPS, 1.0, 0.1, 16 * EPS, accelerated=False, bounded_drift=True)
-GIVEN = Goal(rtol=1e-8, tolerance=1e-8, reference=1.0, patient=False, thorough=False)
-PATIENT, THOROUGH = GIVEN._replace(patient=True), GIVEN._replace(patient=True, thorough=True)
+GIVEN = Goal(rtol=1e-8, tolerance=1e-8, reference=1.0, rtol_is_unset=False, to_rounding_level=False)
+PATIENT, THOROUGH = (
+    GIVEN._replace(rtol_is_unset=True),
+    GIVEN._replace(rtol_is_unset=True, to_rounding_level=True),
+)
 
 
 def evidence(residual, gradient=INF, misfit=INF, weight=1.0, unitless=None):

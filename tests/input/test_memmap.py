@@ -13,7 +13,8 @@ import adasketch
 @pytest.fixture(autouse=True)
 def small_machine(monkeypatch):
     """One on which the files here count as large."""
-    monkeypatch.setattr("adasketch._input.operand.default_limit", lambda: 1 << 20)
+    for module in "_problem.problem", "_problem.stored", "_input.matrices":
+        monkeypatch.setattr(f"adasketch.{module}.default_limit", lambda: 1 << 20)
 
 
 def mapped(folder, A):

@@ -103,16 +103,16 @@ def test_nowhere_to_write(installed):
 BEGIN = """
     import numpy as np
     import adasketch.kernels.driving.iterates as kernels
-    from adasketch._input.operand import Operand
+    from adasketch._problem.stored import StoredProblem
     from adasketch._sketching.workspace import all_records, new_iterates
     from adasketch.kernels import state
     from adasketch.kernels.toolchain.numba_private import FAMILIAR
 
-    operand, records = Operand(np.eye(2)), all_records(1)
-    iterates = new_iterates(operand, operand.dtype, 1)
+    problem, records = StoredProblem(np.eye(2)), all_records(1)
+    iterates = new_iterates(problem, problem.dtype, 1)
     iterates.b[:] = 3, 4
-    equations = kernels.Equations(operand.matrix, 0, 0.0, np.empty((2, 0)), 0)
-    kernels.begin(equations, iterates, records, 1e-8, 0.0, True, False, 1, True)
+    tolerances = state.Tolerances(1e-8, 0.0, 1, True, False)
+    kernels.begin(problem.equations(), iterates, records, tolerances, True)
     print(state.read(records.tasks).reference, FAMILIAR)
 """
 # Numba's own module, edited as it is imported.

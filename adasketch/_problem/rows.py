@@ -1,33 +1,28 @@
 """A `RowOperator` in the place of a stored A."""
 
-import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._input.blas import scale_rows
+from .._input.checks import Array
+from .._input.lazy import lazy
+from .._input.storage import dense_array
 from ..kernels.driving.iterates import Norms
-from .checks import Array
-from .lazy import lazy
-from .memory import default_limit
-from .operand import EPSILON, Operand
-from .storage import dense_array, double, probe
-
-if TYPE_CHECKING:
-    from scipy.sparse.linalg import LinearOperator
+from .unstored import UnstoredProblem, inverse_squares
 
 _SAMPLED_ROWS = 32  # they stand for all in the norms of a Hermitian A, which only scale tolerances
-_IN_RANGE = 1e100
 _AGREEMENT = 1e4  # ε, between two entries that the caller's code may compute in different ways
 
 
-def is_unstored(A: object) -> bool:
+def is_row_operator(A: object) -> bool:
     return hasattr(A, "_panels") and hasattr(A, "matvec")
 
 
 def promises_definite(A: Any) -> bool:
-    return is_unstored(A) and A._diagonal is not None
+    return is_row_operator(A) and A._diagonal is not None
 
 
 def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float) -> None:
@@ -46,45 +41,17 @@ def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float)
         )
 
 
-class Unstored(Operand):
-    """It has no ``matrix``, so only plans that ask for rows and products can use it."""
-
-    sparse = on_disk = stored = False
-
+class RowProblem(UnstoredProblem):
     def __init__(
-        self,
-        A: "LinearOperator",
-        damp: float,
-        memory_limit: float | None,
-        roots: Array | None = None,
+        self, A: Any, damp: float = 0.0, weights: Any = None, memory_limit: float | None = None
     ) -> None:
-        self._adopt(A, A.dtype, damp, memory_limit, roots)
-        self.hermitian_diagonal = A._diagonal if roots is None else None
-
-    def _adopt(
-        self,
-        source: "LinearOperator",
-        dtype: np.dtype[Any],
-        damp: float,
-        memory_limit: float | None,
-        roots: Array | None,
-    ) -> None:
-        self.source, self.dtype, self._roots = source, dtype, roots
-        self.shape = int(source.shape[0]), int(source.shape[1])
-        self.double, self.epsilon = double(dtype), EPSILON[dtype.char]
-        self.entries, self.damp, self.exponent = math.prod(self.shape), damp, 0
-        self.memory_limit = default_limit() if memory_limit is None else memory_limit
-        self.frobenius, self.hermitian_diagonal = math.nan, None
-
-    def survey(self) -> None:
-        if not math.isnan(self.frobenius):
-            return
-        total = float(self.squares(False).sum())
-        if not 1 / _IN_RANGE < total < _IN_RANGE and self.times(probe(self.shape[1])).any():
-            raise ValueError(
-                "the norm of an operator must be within 1e±50; scale its rows nearer to 1"
+        super().__init__(A.shape, A.dtype, damp, weights, memory_limit)
+        self.source = A
+        self.hermitian_diagonal = A._diagonal if weights is None else None
+        if self.hermitian_diagonal is not None:
+            self.remedy = (
+                "check that it is positive definite, add to its diagonal, or raise memory_limit"
             )
-        self.frobenius = math.sqrt(total + self.shape[1] * self.damp**2)
 
     @lazy
     def _sums(self) -> tuple[Array, Array, Array]:
@@ -118,19 +85,12 @@ class Unstored(Operand):
     def norms(self) -> Norms:
         return Norms(inverse_squares(self._sums[0]), self._sums[2])
 
-    def _weigh(self, rows: Any, indices: Array | slice = slice(None)) -> Any:
-        """Those rows, or entries of a vector, times the roots of their weights."""
-        if self._roots is None:
+    def _weighted(self, rows: Any, indices: Array | slice) -> Any:
+        if self.roots is None:
             return rows
-        roots = self._roots[indices]
         if scipy.sparse.issparse(rows):
-            return scipy.sparse.csr_array(scipy.sparse.diags_array(roots) @ rows)
-        return (roots * rows.T).T
-
-    def times(self, vectors: Array, adjoint: bool = False) -> Array:
-        if adjoint:
-            return self._unweighted_times(self._weigh(vectors), True)
-        return self._weigh(self._unweighted_times(vectors, False))  # type: ignore[no-any-return]
+            return scipy.sparse.csr_array(scipy.sparse.diags_array(self.roots[indices]) @ rows)
+        return scale_rows(self.roots[indices], rows)
 
     def _unweighted_times(self, vectors: Array, adjoint: bool) -> Array:
         apply = self.source._rmatmat if adjoint else self.source._matmat
@@ -139,13 +99,13 @@ class Unstored(Operand):
 
     def fetch(self, indices: Array, of_columns: bool) -> Any:
         assert not of_columns
-        return self._weigh(self.source._rows(indices), indices)
+        return self._weighted(self.source._rows(indices), indices)
 
     def panels(self) -> Iterator[tuple[slice, Any]]:
         for part, rows in self.source._panels():
-            yield part, self._weigh(rows, part)
+            yield part, self._weighted(rows, part)
 
-    def to_array(self) -> Array:
+    def _to_array(self) -> Array:
         """All rows, in one pass."""
         array = np.empty(self.shape, self.dtype)
         for part, rows in self.panels():
@@ -153,10 +113,3 @@ class Unstored(Operand):
         if self.hermitian_diagonal is not None:
             check_square(array, self.hermitian_diagonal, np.arange(len(array)), self.epsilon)
         return array
-
-    def as_stored(self) -> Operand:
-        return Operand(self.to_array(), self.damp, self.memory_limit)
-
-
-def inverse_squares(squares: Array) -> Array:
-    return np.divide(1, squares, out=np.zeros(len(squares)), where=squares > 1 / _IN_RANGE**2)

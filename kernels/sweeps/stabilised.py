@@ -10,7 +10,7 @@ from ..state import Run
 from ..toolchain.compiler import Array, Scalar, inline
 
 
-class StabilisedRule(NamedTuple):
+class StabilisedSweep(NamedTuple):
     fold: None
     shadow: Array  # a fixed real vector, which a matrix is unlikely to be orthogonal to
     direction: Array  # p
@@ -26,9 +26,9 @@ def _against(shadow: Array, vector: Array) -> Scalar:
     return total
 
 
-@sweep.register(StabilisedRule)
+@sweep.register(StabilisedSweep)
 def _sweep(
-    rule: StabilisedRule, system: TrackingSystem, run: Run, omega: float, stop: int, flops: float
+    rule: StabilisedSweep, system: TrackingSystem, run: Run, omega: float, stop: int, flops: float
 ) -> bool:
     count, y, residuals = system.layout.sketches, system.coefficients, system.image
     shadow, direction, change, image = rule.shadow, rule.direction, rule.change, system.gram.result
@@ -83,6 +83,6 @@ def _sweep(
     return False
 
 
-@measure_leg.register(StabilisedRule)
-def _measure_sweep(rule: StabilisedRule, system: TrackingSystem, run: Run) -> tuple[float, float]:
+@measure_leg.register(StabilisedSweep)
+def _measure_sweep(rule: StabilisedSweep, system: TrackingSystem, run: Run) -> tuple[float, float]:
     return run.energy, run.squared_move

@@ -5,21 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from .._input.checks import Array, as_numbers, require_finite
+from .._input.lazy import lazy
+from .._input.precision import double, working_dtype
+from .._input.storage import by_parts
 from ..kernels.driving.iterates import Norms
-from .checks import Array, as_numbers, require_finite
-from .lazy import lazy
-from .operand import working_dtype
-from .storage import by_parts, double
-from .unstored import Unstored, inverse_squares
+from .unstored import UnstoredProblem, inverse_squares
 
 _PROBES = 2  # of each side: they check the adjoint, and estimate the norms
 # The share by which ⟨u, Av⟩ and ⟨Aᴴu, v⟩ may differ: well above the rounding of long sums.
 _DOUBLE_MISMATCH, _SINGLE_MISMATCH = 1e-9, 1e-4
 _CHANCE = 1e-2  # that any estimate of equal norms falls so low as to be believed
-
-
-def is_linear_operator(A: object) -> bool:
-    return hasattr(A, "matvec") and hasattr(A, "shape")
 
 
 def _dtype_of(source: Any) -> np.dtype[Any]:
@@ -30,18 +26,19 @@ def _dtype_of(source: Any) -> np.dtype[Any]:
     return np.dtype(double(image.dtype))
 
 
-class Products(Unstored):
+class ProductProblem(UnstoredProblem):
     """Its norms are estimates from random probes. They only scale tolerances."""
 
     has_rows = False
 
     def __init__(
-        self, A: Any, damp: float, memory_limit: float | None, roots: Array | None = None
+        self, A: Any, damp: float = 0.0, weights: Any = None, memory_limit: float | None = None
     ) -> None:
         from scipy.sparse.linalg import aslinearoperator
 
-        source = aslinearoperator(A)
-        self._adopt(source, working_dtype("A", _dtype_of(source)), damp, memory_limit, roots)
+        self.source = aslinearoperator(A)
+        dtype = working_dtype("A", _dtype_of(self.source))
+        super().__init__(A.shape, dtype, damp, weights, memory_limit)
 
     def _product(self, vector: Array, adjoint: bool) -> Array:
         """The caller's code gets a vector of its own, in its own type and well within range."""
@@ -78,11 +75,14 @@ class Products(Unstored):
         return (parts[0] + 1j * parts[1]) / math.sqrt(2) if self.dtype.kind == "c" else parts[0]  # type: ignore[no-any-return]
 
     @lazy
-    def _sums(self) -> tuple[Array, Array, Array]:
+    def _sums(self) -> tuple[Array, Array]:
         v, u = self._probes(False), self._probes(True)
         images, coimages = self.times(v), self.times(u, True)
         self._check_adjoint(u.conj().T @ images, coimages.conj().T @ v, images, coimages)
-        return _squares(images), _squares(coimages), np.empty(0)
+        return _squares(images), _squares(coimages)
+
+    def squares(self, of_columns: bool) -> Array:
+        return self._sums[of_columns]
 
     def _check_adjoint(self, forward: Array, backward: Array, *images: Array) -> None:
         size = max(float(np.linalg.norm(each)) for each in images)
@@ -98,14 +98,14 @@ class Products(Unstored):
 
     @lazy
     def norms(self) -> Norms:
-        rows, columns = self._sums[:2]
+        rows, columns = self._sums
         inverse = inverse_squares(rows)
         if np.isin(rows, (0, rows.max())).all():
             return Norms(inverse, columns * inverse.max())
         balanced = self.times(np.sqrt(inverse)[:, None] * self._probes(True), True)
         return Norms(inverse, _squares(balanced))
 
-    def to_array(self) -> Array:
+    def _to_array(self) -> Array:
         """By a product for each row or for each column, whichever are fewer."""
         wide, short = self.shape[0] < self.shape[1], min(self.shape)
         images = np.empty((short, max(self.shape)), self.dtype)

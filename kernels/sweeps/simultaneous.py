@@ -11,7 +11,7 @@ from ..state import Run
 from ..toolchain.compiler import Array, inline
 
 
-class SimultaneousRule(NamedTuple):
+class SimultaneousSweep(NamedTuple):
     fold: None
     conjugate: bool
     flat: float  # a curvature below this is the rounding of a singular A
@@ -56,9 +56,9 @@ def descend(
     run.least_curvature = min(run.least_curvature, curvature / squared_length)
 
 
-@sweep.register(SimultaneousRule)
+@sweep.register(SimultaneousSweep)
 def _sweep(
-    rule: SimultaneousRule, system: TrackingSystem, run: Run, omega: float, stop: int, flops: float
+    rule: SimultaneousSweep, system: TrackingSystem, run: Run, omega: float, stop: int, flops: float
 ) -> bool:
     # A sweep is indivisible: it may pass a pause, but never maxiter.
     count, direction, change = system.layout.sketches, rule.direction, system.gram.result
@@ -84,8 +84,10 @@ def _sweep(
     return False
 
 
-@measure_leg.register(SimultaneousRule)
-def _measure_sweep(rule: SimultaneousRule, system: TrackingSystem, run: Run) -> tuple[float, float]:
+@measure_leg.register(SimultaneousSweep)
+def _measure_sweep(
+    rule: SimultaneousSweep, system: TrackingSystem, run: Run
+) -> tuple[float, float]:
     if rule.conjugate and not run.broken:
         return run.energy, run.squared_move
     return total_loss(system, run), rounding_scale(system)

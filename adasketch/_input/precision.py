@@ -1,0 +1,33 @@
+"""The floating-point types that A may have, and what rounding means in each."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+_WORKING = {code: np.dtype(held) for code, held in zip("efdFD", "ffdFD", strict=True)}
+_WORKING |= dict.fromkeys("?" + np.typecodes["AllInteger"], np.dtype("d"))
+EPSILON = {"f": 2.0**-23, "F": 2.0**-23, "d": 2.0**-52, "D": 2.0**-52}
+
+
+def working_dtype(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype.char not in _WORKING:
+        raise TypeError(
+            f"{name} has dtype {dtype} ({dtype.type.__name__}), which the kernels cannot hold; "
+            "convert it to float64 or complex128"
+        )
+    return _WORKING[dtype.char]
+
+
+def double(dtype: np.dtype[Any]) -> Any:
+    return np.complex128 if dtype.kind == "c" else np.float64
+
+
+def flop_weight(dtype: np.dtype[Any]) -> int:
+    """Steps count operations on numbers, and a complex one is four real ones."""
+    return 4 if dtype.kind == "c" else 1
+
+
+def rank_cutoff(epsilon: float, size: int) -> float:
+    """Singular values below this share of the largest are rounding: the data's, and our own."""
+    return 4 * (epsilon + 2.0**-52 * math.sqrt(size))

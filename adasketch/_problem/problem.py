@@ -1,0 +1,187 @@
+"""The problem: minimise Σ wᵢ·|(Ax − b)ᵢ|² + damp²·‖x‖² under a constraint, for any b.
+
+A subclass for each form of A gives its products and norms. There the rows are already scaled by
+√wᵢ, and A and damp are divided by 2**exponent to keep every square in range.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._input.blas import norm, scale_rows
+from .._input.checks import Array, check_row_weights
+from .._input.lazy import lazy
+from .._input.memory import default_limit
+from .._input.precision import EPSILON, double
+from ..kernels.algebra.matrices import Matrix
+from ..kernels.driving.iterates import Equations, Norms
+from ..kernels.stopping.verdict import Limits
+from .constraints import Constraint
+
+Value = TypeVar("Value")
+UNBOUNDED = np.empty((2, 0))
+
+
+class Spread(NamedTuple):
+    """How uneven some squared norms are, apart from those that are zero."""
+
+    live: int
+    total: float
+    logs: float  # the sum of their logarithms
+    least: float
+
+    @classmethod
+    def of(cls, squares: Array) -> "Spread":
+        live = squares[squares > 0]
+        return cls(len(live), live.sum(), np.log(live).sum(), live.min(initial=math.inf))
+
+    @property
+    def over_usual(self) -> float:
+        """The root mean square norm over the geometric mean: large if some are heavy."""
+        if not self.live:
+            return 1.0
+        return math.exp((math.log(self.total / self.live) - self.logs / self.live) / 2)
+
+    @property
+    def over_least(self) -> float:
+        """The root mean square norm over the least: large if some are light."""
+        return math.sqrt(self.total / self.live / self.least) if self.live else 1.0
+
+
+class Problem:
+    stored = sparse = on_disk = False
+    has_rows = True
+    remedy = "raise memory_limit so that A can be factored, or pass damp to regularise the problem"
+
+    matrix: Matrix  # only if it is stored
+    panel: int  # the numbers of a stored A that may be copied at a time
+    constraint: Constraint | None = None
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        dtype: np.dtype[Any],
+        damp: float = 0.0,
+        weights: Any = None,
+        memory_limit: float | None = None,
+    ) -> None:
+        self.shape = int(shape[0]), int(shape[1])
+        self.dtype, self.double, self.epsilon = dtype, double(dtype), EPSILON[dtype.char]
+        self.damp, self.exponent = damp, 0
+        self.weights = None if weights is None else check_row_weights(weights, self.shape[:1])
+        self.roots = None if self.weights is None else np.sqrt(self.weights)
+        self.memory_limit: float = default_limit() if memory_limit is None else memory_limit
+        self.entries = self.shape[0] * self.shape[1]
+        self.frobenius = math.nan  # of [A; damp·I], once it is surveyed
+
+    def weigh(self, b: Array) -> Array:
+        """The caller's b, or any vector over the rows, scaled as the rows of A are."""
+        return b if self.roots is None else scale_rows(self.roots, b)
+
+    # What each form of A gives.
+
+    def survey(self) -> None:
+        """Find ``frobenius``, and with it any NaN. It does nothing the second time."""
+        raise NotImplementedError
+
+    def times(self, vectors: Array, adjoint: bool = False) -> Array:
+        """A or Aᴴ times a vector or a panel of them, in double precision."""
+        raise NotImplementedError
+
+    def squares(self, of_columns: bool) -> Array:
+        """The squared norms of the rows or columns of A."""
+        raise NotImplementedError
+
+    @lazy
+    def norms(self) -> Norms:
+        """Those that judge a residual with each row scaled to unit norm."""
+        raise NotImplementedError
+
+    @lazy
+    def hermitian_diagonal(self) -> Array | None:
+        """The diagonal of A, if A is known to be Hermitian up to rounding."""
+        return None
+
+    @lazy
+    def longest_row(self) -> float:
+        """The most entries in one."""
+        return float(self.shape[1])
+
+    def fetch(self, indices: Array, of_columns: bool) -> Any:
+        """Those rows of A or of Aᴴ, dense or sparse, in double precision."""
+        raise NotImplementedError
+
+    def panels(self) -> Iterator[tuple[slice, Any]]:
+        """All rows in double precision, a few at a time."""
+        raise NotImplementedError
+
+    def operator(self, of_columns: bool) -> Matrix:
+        """Of a stored A: M, whose rows are those of A or of Aᴴ."""
+        raise NotImplementedError
+
+    def rows(self, of_columns: bool) -> Matrix:
+        """The same M, stored by rows."""
+        raise NotImplementedError
+
+    # What differs where the rows are spread over processes.
+
+    def agreed(self, value: Value) -> Value:
+        """A value that a branch will depend on, made the same for all that share the rows."""
+        return value
+
+    def row_norm(self, vectors: Array) -> float:
+        """Of a vector with an entry for each row, or of each column of a panel."""
+        return norm(vectors)
+
+    def row_peak(self, sizes: Array) -> Array:
+        """Likewise the largest entry."""
+        return sizes.max(axis=0, initial=0)  # type: ignore[no-any-return]
+
+    def row_spread(self, shift: float = 0.0) -> Spread:
+        return Spread.of(self.squares(False) + shift)
+
+    def normal_times(self, vector: Array) -> Array:
+        """AᴴA times a vector."""
+        return self.times(self.times(vector), True)
+
+    # What follows from those.
+
+    @lazy
+    def column_squares(self) -> Array:
+        """Of [A; damp·I]."""
+        return self.squares(True) + self.damp**2
+
+    @lazy
+    def balance(self) -> tuple[Array, Array]:
+        """The scales that give the rows unit norm, and the norms of the columns under them."""
+        return np.sqrt(self.norms.inverse_rows), np.sqrt(self.norms.balanced_columns)
+
+    def imbalance(self, scales_columns: bool) -> float:
+        """The κ that uneven norms suggest, for steps that do or do not scale the columns."""
+        (height, width), columns = self.shape, Spread.of(self.column_squares)
+        if height < width:
+            return max(self.row_spread(self.damp**2).over_least, columns.over_usual)
+        rows = self.row_spread()
+        by_rows = rows.over_least if height == width else rows.over_usual  # then every row counts
+        return by_rows if scales_columns else max(by_rows, columns.over_least)
+
+    def limits(
+        self, rounding: float = 0.0, accelerated: bool = False, bounded_drift: bool = True
+    ) -> Limits:
+        """For steps whose own arithmetic leaves this misfit."""
+        return Limits(
+            epsilon=self.epsilon,
+            frobenius=self.frobenius,
+            typical_column=self.frobenius / math.sqrt(max(self.shape[1], 1)),
+            rounding=self.epsilon / 2 + rounding,
+            accelerated=accelerated,
+            bounded_drift=bounded_drift,
+            longest_row=self.longest_row,
+        )
+
+    def equations(self, kept: int = 0) -> Equations:
+        """As compiled code sees it."""
+        bounds = UNBOUNDED if self.constraint is None else self.constraint.as_bounds()
+        return Equations(self.matrix, self.exponent, self.damp, bounds, kept)
