@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ._input.checks import Array, as_compressed, as_numbers, check_count, require_finite
+from .kernels.state import COLUMNS, COORDINATES, ROWS
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -177,6 +178,7 @@ METHODS: dict[str, Kaczmarz | CoordinateDescent | GaussSeidel] = {
     "coordinate_descent": CoordinateDescent(),
     "gauss_seidel": GaussSeidel(),
 }
+METHOD_OF_SIDE = dict(zip((ROWS, COLUMNS, COORDINATES), METHODS.values(), strict=True))
 
 
 def is_single(method: Method) -> bool:

@@ -1,4 +1,8 @@
-"""The rules: how the next sketch is picked. Each builds its compiled form."""
+"""The rules: how the next sketch is picked. Each builds its compiled form.
+
+`Simultaneous` and `AdaptiveBlocks` are passed as rules too, but pick no sketch. They only name a
+stepper: see `_planning/named.py`.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +13,6 @@ import numba
 import numpy as np
 
 from ._input.checks import Array, check_count, check_number, check_weights
-from ._input.storage import probe
 from ._problem.problem import Problem
 from .kernels import loop
 from .kernels.algebra.sampling import fill_alias_table
@@ -22,11 +25,9 @@ from .kernels.rules.ordered import OrderedRule
 from .kernels.rules.proportional import ProportionalRule
 from .kernels.rules.quantile import QuantileRule
 from .kernels.rules.sampled import SampledRule
-from .kernels.sweeps.simultaneous import SimultaneousSweep
-from .kernels.sweeps.stabilised import StabilisedSweep
 from .kernels.toolchain.compiler import INTERPRETED
 
-_FLAT = 30  # a curvature within so many ε is the rounding of a singular A
+_WAYS_TO_DRAW = "proportional", "max_distance", "uniform"
 Weights = str | Array  # "uniform", "norm", or one for each sketch
 
 
@@ -46,13 +47,8 @@ class Site:
     """Where a rule is about to run."""
 
     sketches: Sketches
-    size: int  # of the sketched residuals
-    hermitian: bool  # the Gram matrix is A itself
-    dtype: np.dtype[Any]
     local: bool  # a step changes few losses
-    accelerate: bool
     loss_flops: float
-    common_scale: float = 0.0  # of all sketches, where they share one; or else 0
 
     def tree(self, leaves: int) -> tuple[Tree, int]:
         """A tree and its number of nodes. Under a dense update it has about so many leaves."""
@@ -75,10 +71,7 @@ class Rule:
     _flops: ClassVar[int] = 0  # for each loss that changes, as the paper counts them
     _passes: ClassVar[int] = 1  # over the sketches in a sweep; two make it symmetric, as CG needs
     _in_order: ClassVar[bool] = False  # the sketch after i is i + 1, so its data can be fetched
-    _all_at_once: ClassVar[bool] = False  # a step is a whole sweep, made by products with A
-    _in_blocks: ClassVar[bool] = False  # it makes its own blocks, outside the compiled loop
     _keeps_order: ClassVar[bool] = False  # its workspace lasts across a stopping test
-    _trims: ClassVar[bool] = False  # it gives up on some equations: see `_kept`
     _theorem: ClassVar[str] = ""  # the paper's name for its case, if it has one
 
     @property
@@ -92,14 +85,8 @@ class Rule:
         return "uniform"
 
     @property
-    def _keeps_scale(self) -> bool:
-        """Whether the sketches keep their own norms, and are not scaled to unit length."""
-        return False
-
-    @property
-    def _by_sums(self) -> bool:
-        """Whether it scales by the absolute sums of rows and columns, outside the compiled loop."""
-        return False
+    def _skips_sketches(self) -> bool:
+        return not (self._adaptive or isinstance(self._weights, str) or self._weights.all())
 
     def _kept(self, sketches: Sketches) -> int:
         """How many equations convergence is judged on; 0 for all."""
@@ -263,7 +250,7 @@ class Symmetric(Cyclic):
 
 
 @dataclass(frozen=True)
-class Simultaneous(Rule):
+class Simultaneous:
     """The rule that steps on all rows or other sketches at once, and averages the moves.
 
     This is Cimmino's method with Kaczmarz, and Jacobi's with Gauss-Seidel.
@@ -281,34 +268,10 @@ class Simultaneous(Rule):
     """
 
     weights: str = "uniform"
-    _random, _all_at_once = False, True
 
     def __post_init__(self) -> None:
         if not isinstance(self.weights, str) or self.weights not in ("uniform", "norm", "sirt"):
             raise ValueError(f"weights must be 'uniform', 'norm' or 'sirt', not {self.weights!r}")
-
-    @property
-    def _keeps_scale(self) -> bool:
-        return self.weights == "norm"
-
-    @property
-    def _by_sums(self) -> bool:
-        return self.weights == "sirt"
-
-    def _build(self, site: Site) -> loop.Rule:
-        flat = _FLAT * site.sketches.problem.epsilon if site.hermitian else 0.0
-        gain = site.common_scale**2 * site.accelerate
-        return SimultaneousSweep(None, site.accelerate, flat, gain, np.empty(site.size, site.dtype))
-
-
-class Stabilised(Rule):
-    """BiCGSTAB over simultaneous steps. It is the default's own, and has no public name."""
-
-    _random, _all_at_once = False, True
-
-    def _build(self, site: Site) -> loop.Rule:
-        direction, change = np.empty((2, site.size), site.dtype)
-        return StabilisedSweep(None, probe(site.size), direction, change, np.empty(1, site.dtype))
 
 
 @dataclass(frozen=True)
@@ -402,7 +365,7 @@ class Quantile(Rule):
     """
 
     q: float
-    _tracks = _adaptive = _trims = True
+    _tracks = _adaptive = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "q", check_number("q", self.q, 0, 1))
@@ -431,7 +394,7 @@ class Quantile(Rule):
 
 
 @dataclass(frozen=True)
-class AdaptiveBlocks(Rule):
+class AdaptiveBlocks:
     """The rule that draws many rows or columns for each step, and solves for them together.
 
     For Gauss-Seidel, Kaczmarz and coordinate descent. It suits a dense matrix whose eigenvalues
@@ -452,22 +415,18 @@ class AdaptiveBlocks(Rule):
     size: int
     by: str = "proportional"
     rank: int = 0
-    _adaptive = _in_blocks = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", check_count("size", self.size, 1))
         object.__setattr__(self, "rank", check_count("rank", self.rank))
-        if not isinstance(self.by, str) or self.by not in (
-            "proportional",
-            "max_distance",
-            "uniform",
-        ):
+        if not isinstance(self.by, str) or self.by not in _WAYS_TO_DRAW:
             raise ValueError(
                 f"by must be 'proportional', 'max_distance' or 'uniform', not {self.by!r}"
             )
 
 
-RULES: dict[str, Rule] = {
+RuleOption = Rule | Simultaneous | AdaptiveBlocks
+RULES: dict[str, Any] = {
     "max_distance": MaxDistance(),
     "proportional": Proportional(),
     "capped": Capped(),
@@ -481,6 +440,6 @@ RULES: dict[str, Rule] = {
 _NAMES = {id(rule): name for name, rule in RULES.items()}
 
 
-def name_of(rule: Rule) -> str | Rule:
+def name_of(rule: RuleOption) -> str | RuleOption:
     """What a caller would pass for it."""
     return _NAMES.get(id(rule), rule)

@@ -9,59 +9,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._input.checks import (
-    Array,
-    as_numbers,
-    check_bounds,
-    check_count,
-    check_rng,
-    check_row_weights,
-)
+from ._driver.report import Reported
+from ._driver.small import TINY_FLOPS, solve_small
+from ._embedding.handles import make_handle, make_preconditioner
+from ._embedding.solving import solve_planned
+from ._embedding.stacks import Stack
+from ._input.checks import as_numbers, check_count, check_rng
 from ._input.labels import describe_misalignment
-from ._input.precision import flop_weight
-from ._input.workers import allowing, count_workers
-from ._methods import GaussSeidel, Method
-from ._planning.operators import is_worth_storing
-from ._planning.options import check_options
-from ._planning.planner import Planner
-from ._planning.request import (
-    Callback,
-    Seed,
-    Stopping,
-    Watching,
-    check_seed,
-    check_unknowns,
-    draw_seeds,
-    request_for,
-    watcher_for,
-)
+from ._input.workers import count_workers
+from ._methods import Method
+from ._planning.call import Call, Callback, Seed, check_seed, draw_seeds
+from ._planning.default import planner_for
+from ._planning.options import Setup, changed
 from ._problem.constraints import Box
-from ._problem.forms import new_problem
-from ._problem.rows import promises_definite
-from ._problem.unstored import UnstoredProblem
-from ._result import ConvergenceWarning, Result, ScalingWarning, Status
-from ._rules import Rule
-from ._run.accuracy import FEW_DIGITS
-from ._run.messages import describe, describe_noise_column
-from ._run.prepared import Prepared, Request, default_rtol, has_failed
-from ._run.small import TINY_FLOPS, solve_small
-from ._run.watchers import ProgressBar, Watcher
-from ._throughput.batch import Batch
-from ._throughput.embedding import make_handle, make_preconditioner
-from ._throughput.stacks import Stack, check_stack
+from ._problem.request import default_rtol
+from ._result import Result
+from ._rules import RuleOption
 from .kernels.driving.embedded import Handle
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 MatrixLike = Any  # what NumPy or scipy.sparse holds, or an operator; SciPy has no type for these
-_UNWATCHED: Watching = None, None, 0, None, False
 _REUSE = 32  # the solves that a Solver's set-up is expected to serve
-_STATUSES = tuple(Status)
-_PLAIN_SETUP = "auto", "auto", None, 1.0, 0.0, None, None, None
-_PLAIN_CALL = None, 0.0, None, None, None, *_UNWATCHED
-_PLAIN_TYPES = [tuple(map(type, defaults)) for defaults in (_PLAIN_SETUP, _PLAIN_CALL)]
-_Report = tuple[Result, bool, Array | None]  # and whether x has few sure digits; A's column squares
+_HARMLESS = {"rtol", "rng", "workers"}  # options that the shortcut for small systems can honour
 
 
 class Solver:
@@ -96,7 +67,7 @@ class Solver:
         A: MatrixLike,
         *,
         method: str | Method = "auto",
-        rule: str | Rule = "auto",
+        rule: str | RuleOption = "auto",
         accelerate: bool | None = None,
         relaxation: float = 1.0,
         damp: float = 0.0,
@@ -104,49 +75,45 @@ class Solver:
         weights: ArrayLike | None = None,
         memory_limit: float | None = None,
     ) -> None:
-        options = method, rule, accelerate, relaxation, damp, bounds, memory_limit, weights
-        self.__setstate__((A, *options))
-
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self._arguments
-
-    def __setstate__(self, arguments: tuple[Any, ...]) -> None:
-        self._check((*arguments, None)[:9], _REUSE)  # format 1 has no weights
-        with np.errstate(all="ignore"):
-            self._planner.problem.survey()
-            self._planner.first(_REUSE)
-        factor_flops = 2 * math.prod(self.shape) * min(self.shape)
-        is_tiny = type(arguments[0]) is np.ndarray and factor_flops <= TINY_FLOPS
-        self._is_tiny = is_tiny and _is_left_alone(self._arguments[1:], _PLAIN_SETUP)
+        self._prepare(
+            A,
+            Setup(
+                method=method,
+                rule=rule,
+                accelerate=accelerate,
+                relaxation=relaxation,
+                damp=damp,
+                bounds=bounds,
+                memory_limit=memory_limit,
+                weights=weights,
+            ),
+        )
 
     @np.errstate(all="ignore")
-    def _check(self, arguments: tuple[Any, ...], solves: float) -> None:
-        A, method, rule, accelerate, relaxation, damp, bounds, memory_limit, given = arguments
-        problem = new_problem(A, damp, given, memory_limit)
-        if bounds is not None:
-            problem.constraint = Box(check_bounds(bounds, problem.shape[1:], problem.dtype))
-        is_open = isinstance(method, str) and isinstance(rule, str) and method == rule == "auto"
-        if is_open and isinstance(problem, UnstoredProblem) and is_worth_storing(problem):
-            problem = problem.as_stored()
-        weights = problem.weights
-        options = check_options(problem, method, rule, accelerate, relaxation, bounds)
-        if weights is not None and isinstance(options.method, GaussSeidel):
-            raise ValueError(
-                "weights do not work with Gauss-Seidel, whose A is square, so that they would not "
-                "change x; drop them, or use the default method"
-            )
-        box = None if bounds is None else options.bounds
-        self._arguments = (*arguments[:6], box, memory_limit, weights)
-        self._roots, self._given_weights = None if weights is None else np.sqrt(weights), given
-        self._planner = Planner(problem, options, solves)
-        self.shape = problem.shape
-        self.dtype = problem.dtype
-        if getattr(options.method, "_complex", False):
-            self.dtype = np.result_type(self.dtype, np.complex64)
+    def _prepare(self, A: MatrixLike, setup: Setup) -> None:
+        self._planner = planner = planner_for(A, setup, _REUSE)
+        problem = planner.problem
+        problem.survey()
+        planner.first(_REUSE)
+        self.shape, self.dtype = problem.shape, planner.dtype
+        self._A, self._labelled_weights = A, setup.weights
+        # A pickle holds the copies that were checked, which the caller cannot have changed since.
+        bounds = problem.constraint.bounds if isinstance(problem.constraint, Box) else None
+        self._setup = setup._replace(bounds=bounds, weights=problem.weights)
+        factor_flops = 2 * math.prod(self.shape) * min(self.shape)
+        self._is_tiny = factor_flops <= TINY_FLOPS and not changed(setup)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"A": self._A, **self._setup._asdict()}
+
+    def __setstate__(self, state: dict[str, Any] | tuple[Any, ...]) -> None:
+        if isinstance(state, tuple):  # formats 1 and 2; the first has no weights
+            state = dict(zip(("A", *Setup._fields), state, strict=False))
+        options = dict(state)
+        self._prepare(options.pop("A"), Setup(**options))
 
     def __repr__(self) -> str:
-        _, method, rule, *_ = self._arguments
-        size = " × ".join(map(str, self.shape))
+        size, method, rule = " × ".join(map(str, self.shape)), self._setup.method, self._setup.rule
         return f"<Solver for {size} {self.dtype}, method={method!r}, rule={rule!r}>"
 
     def solve(
@@ -180,116 +147,24 @@ class Solver:
             Its ``x`` is the solution. Test ``converged``, and if it is False, read ``message``.
             It warns as `solve` does.
         """
-        watching = callback, callback_every, record, x_true, progress
-        stopping = Stopping(rtol, atol, maxiter, sweeps, noise)
-        if self._is_tiny and type(b) is np.ndarray:
-            A: MatrixLike = self._arguments[0]
-            if result := _shortcut(A, b, x0, stopping, rng, watching, workers):
-                return result
-        return _warn(*self._solve(b, x0, stopping, rng, watching, workers))
-
-    def _solve(
-        self,
-        b: ArrayLike,
-        x0: ArrayLike | None,
-        stopping: Stopping,
-        rng: Seed,
-        watching: Watching,
-        workers: int,
-    ) -> tuple[Result, list[Warning]]:
-        found: list[Warning] = []
-        if type(b) is not np.ndarray or self._roots is not None:
-            words = describe_misalignment(A=self._arguments[0], b=b, weights=self._given_weights)
-            found += [UserWarning(words)] if words else []
-        b = as_numbers("b", b)
-        height = self.shape[0]
-        if b.ndim not in (1, 2) or len(b) != height:
-            raise ValueError(
-                f"b must have shape ({height},) or ({height}, k) for A of shape {self.shape}; "
-                f"got {b.shape}"
-            )
-        if x0 is not None:
-            x0 = check_unknowns("x0", x0, self.shape, b)
-        request = request_for(self._planner, self.dtype, b, x0, stopping)
-        rng, workers = check_seed(rng), count_workers(workers)
-        watcher, bar = watcher_for(self._planner, b, request, *watching)
-        try:
-            with np.errstate(all="ignore"):
-                b = b if self._roots is None else (self._roots * b.T).T
-                if b.ndim == 1:
-                    with allowing(workers):
-                        result, unsure, squares = self._solve_one(b, x0, rng, request, watcher, bar)
-                else:
-                    result, unsure, squares = self._solve_many(b, x0, rng, request, workers, bar)
-                noise = (
-                    squares is not None
-                    and not request.is_brief
-                    and describe_noise_column(self._planner.problem, squares, result.x)
-                )
-        finally:
-            if bar is not None:
-                bar.close()
-        failed = not result.converged and np.any(has_failed(result.status))
-        found += [ScalingWarning(noise)] if noise else []
-        if unsure or (failed and (request.rtol or request.atol)):
-            found.insert(0, ConvergenceWarning(result.message))
-        return result, found
-
-    def _solve_one(
-        self,
-        b: Array,
-        x0: Array | None,
-        rng: Seed,
-        request: Request,
-        watcher: Watcher | None,
-        bar: ProgressBar | None,
-    ) -> _Report:
-        planner = self._planner
-        plan, outcome, setup_flops = planner.solve(
-            b, x0, request, lambda: draw_seeds(rng, 1), watcher
+        call = Call(
+            x0=x0,
+            rtol=rtol,
+            atol=atol,
+            maxiter=maxiter,
+            sweeps=sweeps,
+            noise=noise,
+            rng=rng,
+            callback=callback,
+            callback_every=callback_every,
+            record=record,
+            x_true=x_true,
+            progress=progress,
+            workers=workers,
         )
-        status, weight = _STATUSES[outcome.status], flop_weight(request.dtype)
-        converged = status <= Status.LEAST_SQUARES
-        if bar is not None:
-            bar.show_residual(converged, outcome.iterations, outcome.relative_residual)
-        result = Result(
-            outcome.x,
-            converged,
-            status,
-            describe(plan, outcome, request, planner.chosen),
-            int(outcome.iterations),
-            float(outcome.residual_norm),
-            weight * float(outcome.flops),
-            weight * float(setup_flops),
-            plan.plan,
-            None if watcher is None else watcher.history(),
-        )
-        return result, outcome.error > FEW_DIGITS, self._column_squares(plan, converged)
-
-    def _column_squares(self, plan: Prepared, converged: bool) -> Array | None:
-        """None where no column can have a wild coefficient: damp tames them.
-
-        Nor can any column be dropped from an A that is known to be positive definite.
-        """
-        exposed = converged and self._planner.is_default and not plan.problem.damp
-        exposed = exposed and not promises_definite(self._arguments[0])
-        return plan.column_squares if exposed else None
-
-    def _solve_many(
-        self,
-        b: Array,
-        x0: Array | None,
-        rng: Seed,
-        request: Request,
-        workers: int,
-        bar: ProgressBar | None,
-    ) -> _Report:
-        count = b.shape[1]
-        starts = None if x0 is None else np.broadcast_to(x0.T, (count, self.shape[1])).T
-        batch = Batch(self._planner, b, starts, draw_seeds(rng, count), request)
-        batch.solve(workers, bar)
-        result, unsure, usual = batch.result()
-        return result, unsure, self._column_squares(usual, not has_failed(result.status).all())
+        if self._is_tiny and (result := _shortcut(self._A, b, call)):
+            return result
+        return _warn(solve_planned(self._planner, b, call), self._A, b, self._labelled_weights)
 
     def handle(self, rng: Seed = None) -> Handle:
         """An opaque first argument for `solve_into`, which solves inside your own Numba code.
@@ -302,11 +177,7 @@ class Solver:
         rng : int or numpy.random.Generator, optional
             Seeds the handle's own random stream.
         """
-        seeds = draw_seeds(check_rng(rng), 1)
-        with np.errstate(all="ignore"):
-            handle = make_handle(self._planner, self.dtype, seeds)
-        roots = handle.roots if self._roots is None else self._roots
-        return handle._replace(roots=roots, busy=np.zeros(1, np.int64))
+        return make_handle(self._planner, draw_seeds(check_rng(rng), 1))
 
     def as_preconditioner(self, sweeps: int = 1) -> "LinearOperator":
         """An approximate inverse of A, as a ``LinearOperator`` for the ``M=`` of SciPy's solvers.
@@ -320,83 +191,28 @@ class Solver:
         sweeps : int
             The pairs of a forward and a backward sweep in each use.
         """
-        sweeps = check_count("sweeps", sweeps, 1)
-        return make_preconditioner(self._planner, self.dtype, sweeps, self._roots)
+        return make_preconditioner(self._planner, check_count("sweeps", sweeps, 1))
 
 
-def _is_left_alone(given: tuple[Any, ...], defaults: tuple[Any, ...]) -> bool:
-    """The types go first: an array cannot be compared, and True is no number."""
-    return tuple(map(type, given)) in _PLAIN_TYPES and given == defaults
-
-
-def _shortcut(
-    A: Array,
-    b: Array,
-    x0: ArrayLike | None,
-    stopping: Stopping,
-    rng: Seed,
-    watching: Watching,
-    workers: int,
-) -> Result | None:
-    """The answer of a small dense system, if the call has no options but ``rtol``."""
-    rtol = stopping.rtol
+def _shortcut(A: MatrixLike, b: ArrayLike, call: Call) -> Result | None:
+    """The answer of a small dense system, if the call asks for nothing more."""
+    rtol = call.rtol
+    if type(A) is not np.ndarray or type(b) is not np.ndarray or not changed(call) <= _HARMLESS:
+        return None
     if not (rtol is None or (type(rtol) is float and 0 < rtol < 1)):
         return None
-    if not _is_left_alone((x0, *stopping[1:], *watching), _PLAIN_CALL):
-        return None
-    count_workers(workers)
-    check_seed(rng)
+    count_workers(call.workers)
+    check_seed(call.rng)
     return solve_small(A, b, rtol or default_rtol(A.dtype))
 
 
-def _warn(result: Result, found: list[Warning]) -> Result:
-    for warning in found:
+def _warn(reported: Reported, A: MatrixLike, b: ArrayLike, weights: ArrayLike | None) -> Result:
+    has_labels = type(b) is not np.ndarray or weights is not None
+    if has_labels and (words := describe_misalignment(A=A, b=b, weights=weights)):
+        warnings.warn(words, UserWarning, stacklevel=3)
+    for warning in reported.warnings:
         warnings.warn(warning, stacklevel=3)
-    return result
-
-
-def _unprepared(arguments: tuple[Any, ...], solves: int) -> Solver:
-    solver = Solver.__new__(Solver)
-    solver._check(arguments, solves)
-    return solver
-
-
-def _solve_stack(
-    arguments: tuple[Any, ...],
-    b: Array,
-    x0: ArrayLike | None,
-    stopping: Stopping,
-    watching: Watching,
-    workers: int,
-) -> tuple[Result, list[Warning]]:
-    A, *options, bounds, memory_limit, weights = arguments
-    starts, boxes = check_stack(A, b, x0, bounds)
-    if weights is not None:
-        weights = np.broadcast_to(check_row_weights(weights, b.shape), b.shape)
-
-    def planned(matrix: Array, box: Array, weights: Array | None = None) -> Solver:
-        return _unprepared((matrix, *options, box if box.size else None, memory_limit, weights), 1)
-
-    def alone(s: int, start: Array | None) -> tuple[Result, list[Warning]]:
-        solver = planned(A[s], boxes[s % len(boxes)], None if weights is None else weights[s])
-        return solver._solve(b[s], start, stopping, 0, _UNWATCHED, 1)
-
-    like = planned(np.zeros(A.shape[1:], A.dtype), boxes[0])  # it checks the options for all
-    is_default = like._planner.chosen and (like._planner.options.accelerate or bounds is not None)
-    if not (is_default and stopping.sweeps is stopping.noise is None):
-        raise ValueError(
-            "a stack of systems takes only the default method, rule and accelerate, and neither "
-            "sweeps nor noise; drop them, or call solve for each system"
-        )
-    request = request_for(like._planner, like.dtype, b, starts, stopping)
-    bar = watcher_for(like._planner, b, request, *watching)[1]
-    stack = Stack(A, b, starts, like._planner.problem.damp, boxes, weights, request, alone)
-    try:
-        with allowing(count_workers(workers)):
-            return stack.solve(bar)
-    finally:
-        if bar is not None:
-            bar.close()
+    return reported.result
 
 
 def solve(
@@ -404,7 +220,7 @@ def solve(
     b: ArrayLike,
     *,
     method: str | Method = "auto",
-    rule: str | Rule = "auto",
+    rule: str | RuleOption = "auto",
     accelerate: bool | None = None,
     relaxation: float = 1.0,
     damp: float = 0.0,
@@ -533,20 +349,38 @@ def solve(
     2
     """
     numbers = as_numbers("b", b)
-    arguments = method, rule, accelerate, relaxation, damp, bounds, memory_limit, weights
-    stopping = Stopping(rtol, atol, maxiter, sweeps, noise)
-    watching = callback, callback_every, record, x_true, progress
-    may_be_small = type(A) is np.ndarray and _is_left_alone(arguments, _PLAIN_SETUP)
-    if may_be_small and (result := _shortcut(A, numbers, x0, stopping, rng, watching, workers)):
+    setup = Setup(
+        method=method,
+        rule=rule,
+        accelerate=accelerate,
+        relaxation=relaxation,
+        damp=damp,
+        bounds=bounds,
+        memory_limit=memory_limit,
+        weights=weights,
+    )
+    call = Call(
+        x0=x0,
+        rtol=rtol,
+        atol=atol,
+        maxiter=maxiter,
+        sweeps=sweeps,
+        noise=noise,
+        rng=rng,
+        callback=callback,
+        callback_every=callback_every,
+        record=record,
+        x_true=x_true,
+        progress=progress,
+        workers=workers,
+    )
+    if type(A) is np.ndarray and not changed(setup) and (result := _shortcut(A, numbers, call)):
         return result
     A = as_numbers("A", A) if isinstance(A, list | tuple) else A
     if getattr(A, "ndim", 2) == 3:
-        check_seed(rng)
-        stacked = as_numbers("A", A), *arguments
-        return _warn(*_solve_stack(stacked, numbers, x0, stopping, watching, workers))
-    solver = _unprepared((A, *arguments), max(numbers.shape[1], 1) if numbers.ndim == 2 else 1)
-    b = b if hasattr(b, "iloc") else numbers  # the labels of a series are checked
-    return _warn(*solver._solve(b, x0, stopping, rng, watching, workers))
+        return _warn(Stack(as_numbers("A", A), numbers, setup, call).solve(), A, numbers, None)
+    planner = planner_for(A, setup, max(numbers.shape[1], 1) if numbers.ndim == 2 else 1)
+    return _warn(solve_planned(planner, numbers, call), A, b, weights)
 
 
 def _borrow_parameters(documented: Any) -> None:

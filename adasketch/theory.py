@@ -18,7 +18,7 @@ from ._methods import METHODS, GaussSeidel, Kaczmarz, Method, SketchAndProject
 from ._planning.options import resolve
 from ._problem.problem import Problem
 from ._problem.stored import StoredProblem
-from ._rules import RULES, Fixed, Rule, distribution
+from ._rules import RULES, Fixed, Rule, RuleOption, distribution
 from ._sketching.blocks import NOT_DEFINITE
 from ._sketching.norms import factor_norm
 from ._sketching.sketch_set import SketchSet, block_members, build
@@ -208,8 +208,8 @@ def _named_method(given: Any) -> Method:
 
 
 def _paper_rule(given: Any, what: str) -> Rule:
-    rule: Rule | None = resolve("rule", given, RULES, Rule)
-    if rule is None or not rule._theorem:
+    rule = resolve("rule", given, RULES, RuleOption)
+    if not (isinstance(rule, Rule) and rule._theorem):
         raise ValueError(
             f"rule {given!r} has no {what} in the paper; use 'uniform', 'norm', 'proportional', "
             "'capped', 'max_distance', Fixed or Capped"

@@ -14,11 +14,13 @@ import scipy.linalg
 import scipy.spatial
 
 import adasketch
-from adasketch._adaptive.grams import Hermitian
-from adasketch._adaptive.low_rank import pivoted_cholesky
-from adasketch._planning import blocks
+from adasketch._driver.drive import drive
+from adasketch._driver.watchers import Watcher
+from adasketch._problem.request import Request
 from adasketch._problem.rows import RowProblem
-from adasketch._run.prepared import Request
+from adasketch._steppers.cg import LowRankCG
+from adasketch._steppers.grams import Hermitian
+from adasketch._steppers.low_rank import pivoted_cholesky
 
 from .bench_scale import python
 from .conftest import report, seconds
@@ -56,12 +58,12 @@ def formed(X: Any) -> Any:
 
 def by_cg(K: Any, y: Any, rtol: float, rank: int, watcher: Any = None, most: int = 10**9) -> Any:
     """The library's own CG, whose products use each entry twice."""
-    operand, bare = RowProblem(K), copy.copy(K)
-    operand.survey()
+    problem, bare = RowProblem(K), copy.copy(K)
+    problem.survey()
     bare._ridge, bare._diagonal = 0 * K._ridge, np.ones(len(y))  # its best F leaves out the ridge
     low_rank = pivoted_cholesky(Hermitian(RowProblem(bare)), rank)
-    plan = blocks.preconditioned(Hermitian(operand), low_rank._replace(left=low_rank.left + _RIDGE))
-    return plan.run(y, None, Request(rtol, 0.0, False, False, most, y.dtype), lambda: y, watcher)
+    stepper = LowRankCG(Hermitian(problem), low_rank._replace(left=low_rank.left + _RIDGE))
+    return drive(stepper, y, None, Request(rtol, 0.0, most, y.dtype), watcher)
 
 
 def run_alone(name: str, tool: str, rtol: float) -> None:
@@ -132,8 +134,6 @@ def test_G4_figure() -> None:
     """Watching costs a pass for each look, so each curve is timed in a second, unwatched run."""
     from matplotlib.figure import Figure
 
-    from adasketch._run.watchers import Watcher
-
     (_, K, y), rank, size, passes = load("kin40k", 8000), 500, 320, 30
     figure = Figure((9, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
@@ -147,7 +147,7 @@ def test_G4_figure() -> None:
 
         def run(sweeps: int, watched: bool, by: Any = by, count: int = count) -> Any:
             if by is None:
-                watcher = Watcher(None, None, count, None, None, True, y.dtype) if watched else None
+                watcher = Watcher(y.dtype, record=count) if watched else None
                 by_cg(K, y, 0.0, rank, watcher, 2 * sweeps * count)
                 return watcher and watcher.history()
             rule = adasketch.AdaptiveBlocks(size, by, rank)

@@ -1,6 +1,6 @@
 """The command line. NumPy, SciPy and Numba load only once a command runs, so that help is quick.
 
-May import: _version, _run, gallery, io, plot; and the public names.
+May import: _version, _problem, gallery, io, plot; and the public names.
 """
 
 import importlib

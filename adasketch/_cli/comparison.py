@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
 from .. import ConvergenceWarning, Result, Solver, Status
-from .._run.prepared import default_rtol
+from .._problem.request import default_rtol
 from .console import say
 from .outputs import check_output, suffix_of, written_whole
 from .solving import Compilations, compilations_counted, parse_method, parse_rule, solve_quietly

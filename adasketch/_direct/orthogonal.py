@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from .._input.blas import matmul, norm
+from .._input.blas import inverse_or_zero, matmul, norm
 from .._input.checks import Array
 from .._input.precision import rank_cutoff
 from .._input.storage import column_panels, dense_array, to_array
@@ -29,7 +29,7 @@ _BLOCK = 64  # reflections that LAPACK applies together
 
 
 def _inverse_roots(squares: Array) -> Array:
-    return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=squares > 0)
+    return inverse_or_zero(np.sqrt(squares))
 
 
 def _panels(problem: Problem, wide: bool, order: Array | None) -> Iterator[tuple[Array, Array]]:

@@ -77,6 +77,6 @@ def scale_rows(scales: Array, vectors: Array) -> Array:
     return vectors * (scales if vectors.ndim == 1 else scales[:, None])
 
 
-def inverse_or_zero(values: Array, least: float = 0.0) -> Array:
+def inverse_or_zero(values: Array, least: Array | float = 0.0) -> Array:
     """1/value, or 0 for a value that is not above the least, such as an empty row's norm."""
     return np.divide(1, values, out=np.zeros(len(values)), where=values > least)

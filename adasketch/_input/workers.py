@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from .checks import check_count
 
-Task = TypeVar("Task")
+Item = TypeVar("Item")
 Done = TypeVar("Done")
 
 # For the products of an operator, which SciPy's interface gives no argument to.
@@ -39,7 +39,7 @@ def _allowing(workers: int) -> Iterator[None]:
         _ALLOWED.reset(token)
 
 
-def spread(function: Callable[[Task], Done], tasks: Iterable[Task]) -> Iterator[Done]:
+def spread(function: Callable[[Item], Done], tasks: Iterable[Item]) -> Iterator[Done]:
     """The results in order, from as many threads as are allowed."""
     if _ALLOWED.get() == 1:
         yield from map(function, tasks)

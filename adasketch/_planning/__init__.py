@@ -1,5 +1,5 @@
-"""What "auto" means: the facts about A, the table of plans, and their costs.
+"""From the caller's options to steppers: their checks, facts about A, and the table of plans.
 
-May import: kernels, _input, _problem, _methods, _rules, _result, _direct, _adaptive,
-_sketching, _run.
+May import: kernels, _input, _problem, _methods, _rules, _result, _direct, _sketching, _steppers,
+_driver.
 """

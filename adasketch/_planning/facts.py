@@ -8,12 +8,14 @@ import numpy as np
 from .._direct.augmented import Augmented
 from .._direct.deflation import least_shift
 from .._direct.equilibration import Equilibrated
+from .._direct.orthogonal import floor_of_heavy_rows
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.precision import rank_cutoff
 from .._input.storage import shifted
-from .._problem.problem import Problem
-from .._run.accuracy import log_sums, over_least, over_usual
+from .._problem.problem import Problem, Spread
+from .._steppers.grams import Hermitian
+from .._steppers.low_rank import LowRank, default_low_rank
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.survey import outline_rows
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
@@ -30,6 +32,7 @@ _CLUSTERED_SWEEPS = 4  # except those with a few distinct singular values
 _NORMAL_SWEEPS = 200  # on a square A, the normal equations square a κ that is seldom small
 _CROSSINGS = 2.2  # of a grid, by the time that CG has converged
 _UNITS = 1e10  # beyond this spread of squared norms, a small singular value may be only units
+_STORED_RANK, _FETCHED_RANK = 3000, 1500  # the most; blocks of fetched rows pay for F at every step
 _DOMINANCE = 0.01  # the margin by which a local source dies out within a few thousand steps
 
 
@@ -41,15 +44,13 @@ def _spread(squares: Array) -> float:
 def _is_uneven(squares: Array) -> bool:
     if squares[squares.argmax()] <= _UNEVEN_ON_THE_WHOLE**2 * squares[squares.argmin()]:
         return False
-    on_the_whole = over_usual(log_sums(squares)) > _UNEVEN_ON_THE_WHOLE
-    return on_the_whole or over_least(squares) > _UNEVEN_AT_WORST
+    spread = Spread.of(squares)
+    return spread.over_usual > _UNEVEN_ON_THE_WHOLE or spread.over_least > _UNEVEN_AT_WORST
 
 
 class Facts:
-    """``solves`` is the number of right-hand sides that a set-up is expected to serve."""
-
-    def __init__(self, problem: Problem, solves: float) -> None:
-        self.problem, self.solves = problem, solves
+    def __init__(self, problem: Problem, solves: float, relaxation: float) -> None:
+        self.problem, self.solves, self.relaxation = problem, solves, relaxation
         self.sparse, self.damped = problem.sparse, problem.damp > 0
         height, width = problem.shape
         self.tall, self.square = height >= width, height == width
@@ -145,11 +146,23 @@ class Facts:
 
     @lazy
     def has_uneven_columns(self) -> bool:
-        return _is_uneven(self.problem.squares(True) + self.problem.damp**2)
+        return _is_uneven(self.problem.column_squares)
 
     @lazy
     def has_like_units(self) -> bool:
         return max(_spread(self.problem.squares(side)) for side in (False, True)) < _UNITS
+
+    @lazy
+    def has_heavy_rows(self) -> bool:
+        return floor_of_heavy_rows(self.problem.squares(False), self.short) is not None
+
+    # What several plans are built from.
+
+    @lazy
+    def low_rank(self) -> tuple[Hermitian, LowRank]:
+        """Of a positive definite A, with the form of it that is quickest to read."""
+        gram = Hermitian(self.problem).in_single()
+        return gram, default_low_rank(gram, _STORED_RANK if self.problem.stored else _FETCHED_RANK)
 
     @lazy
     def equilibrated(self) -> Equilibrated:

@@ -1,82 +1,154 @@
-"""What is left to choose once the caller has named a method, a rule, or bounds."""
+"""From a named method or rule to its stepper, and what is left to choose if one is not named."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from .._direct.factors import Factor
-from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method
+from .._driver.drive import Attempt
+from .._input.lazy import lazy
+from .._input.memory import require_memory
+from .._methods import METHOD_OF_SIDE, CoordinateDescent, GaussSeidel, Kaczmarz, Method
 from .._problem.problem import Problem
-from .._rules import RULES, Rule
-from .._sketching.sketch_set import (
-    SketchSet,
-    build,
-    is_one_block,
-    require_definite,
-    side_of,
-    unscaled,
-)
+from .._rules import RULES, AdaptiveBlocks, Quantile, Rule, RuleOption, Simultaneous
+from .._sketching.sketch_set import build, is_one_block, require_definite, side_of, unscaled
+from .._steppers.blocks import BlockSteps
+from .._steppers.grams import Hermitian, Normal
+from .._steppers.loop import LoopOptions
+from .._steppers.low_rank import bytes_a_vector, pivoted_cholesky
+from .._steppers.projections import Projections
+from .._steppers.refinement import Refinement
+from .._steppers.rows import RowSteps, all_rows_at_once
+from .._steppers.simultaneous import AllAtOnce
+from .._steppers.sirt import SIRT
+from .._steppers.stepper import Outcome, Stepper
+from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from .cholesky import Cholesky
-from .facts import Facts
-from .once import Once
-from .options import Options
-from .table import BY_COLUMNS, BY_ROWS, LARGEST_NAMED_BLOCK, definite_factor
-from .table import BY_COORDINATES as BY_COORDINATES
+from .factoring import LARGEST_NAMED_BLOCK, definite_factor
+from .planner import Job, Planner, default_maxiter
 
 # Greedy steps pay for a Gram matrix that is not much larger than A, or is small in any case.
 _GRAM_OVER_A, _SMALL_GRAM = 4, 250_000
 
 
-def choices(facts: Facts, options: Options) -> Iterator[tuple[Method, Rule, bool]]:
-    """The method, rule and acceleration of each plan in turn."""
-    method, rule = options[:2]
-    for side in [method] if method else _sides(facts, options, rule or RULES["cyclic"]):
-        yield side, rule or _rule_for(facts.problem, options, side), options.accelerate
+class Named(Planner):
+    def attempts(self, job: Job, outcomes: list[Outcome]) -> Iterator[Attempt]:
+        accelerate = self.options.accelerate
+        for method in self._methods:
+            stepper = self.stepper(method, self.options.rule or self._rule_for(method), accelerate)
+            yield Attempt(stepper, hands_over=stepper.count > 1 and not accelerate)
+
+    def for_early_stopping(self) -> Stepper:
+        if self.options.rule is None:  # CG over sweeps would magnify the noise
+            return self.stepper(self._methods[0], RULES["cyclic"], False)
+        return self.first(1)
+
+    def for_handle(self) -> Stepper:
+        method = self._methods[-1]
+        rule = self.options.rule or self._rule_for(method)
+        return self.stepper(method, rule, self.options.accelerate)
+
+    def for_preconditioner(self) -> Stepper:
+        """Sweeps forward and backward."""
+        if not self.problem.stored:
+            raise ValueError("as_preconditioner needs a stored A, and this is an operator")
+        if self.problem.constraint is not None:
+            raise ValueError("a preconditioner must be linear; use a Solver without bounds")
+        usual = METHOD_OF_SIDE[COORDINATES if self.facts.may_be_definite else ROWS]
+        return self.stepper(self.options.method or usual, RULES["symmetric"], False)
+
+    @lazy
+    def maxiter(self) -> int:
+        if self.options.method is None or self.options.rule is None:
+            return default_maxiter(self.facts.long, self.facts.short)
+        with np.errstate(all="ignore"):
+            return default_maxiter(self.first(1).count, self.facts.short)
+
+    @lazy
+    def _methods(self) -> list[Method]:
+        self.problem.survey()
+        if self.options.method is not None:
+            return [self.options.method]
+        return [METHOD_OF_SIDE[side] for side in self._sides()]
+
+    def _sides(self) -> list[int]:
+        """The short side has the smaller Gram matrix; columns also solve what rows cannot."""
+        (height, width), rule = self.problem.shape, self.options.rule
+        if isinstance(rule, Quantile) or rule == Simultaneous("sirt"):
+            return [ROWS]
+        if isinstance(rule, AdaptiveBlocks) and self.facts.may_be_definite:
+            return [COORDINATES]
+        if not self.problem.stored:
+            return [ROWS]
+        if self.problem.constraint is not None:
+            return [COLUMNS]
+        if isinstance(rule, Rule) and not isinstance(rule._weights, str):
+            return [COLUMNS if len(rule._weights) == width != height else ROWS]
+        return [COLUMNS] if height > width else [ROWS, COLUMNS]
+
+    def _rule_for(self, method: Method) -> RuleOption:
+        if not self.problem.stored:
+            return RULES["simultaneous" if self.options.accelerate else "cyclic"]
+        return RULES["symmetric"] if self.options.accelerate else plain_rule(self.problem, method)
+
+    def stepper(self, method: Method, rule: RuleOption, accelerate: bool) -> Stepper:
+        key = id(method), id(rule), accelerate
+        return self.once(key, self._new_stepper, method, rule, accelerate)
+
+    def _new_stepper(self, method: Method, rule: RuleOption, accelerate: bool) -> Stepper:
+        problem, relaxation = self.problem, self.options.relaxation
+        if isinstance(rule, AdaptiveBlocks):
+            return _in_blocks(problem, side_of(method), rule, accelerate, relaxation)
+        if rule == Simultaneous("sirt"):
+            return SIRT(problem, relaxation)
+        if not problem.stored:
+            if isinstance(rule, Simultaneous):
+                return all_rows_at_once(problem, rule, accelerate, relaxation)
+            return RowSteps(problem, rule, relaxation)
+        if factor := _one_block_factor(problem, method):
+            stepper = Refinement(problem, factor, method, rule, relaxation, accelerate)
+            if isinstance(rule, Rule):
+                rule._check(stepper)
+            return stepper
+        in_double = self.options.rule is None
+        options = LoopOptions(accelerate, relaxation, self.facts.solves, in_double)
+        if rule == Simultaneous("norm"):
+            return AllAtOnce(unscaled(problem, method), Simultaneous("norm"), options)
+        sketches = self.once(id(method), build, problem, method)
+        if isinstance(rule, Simultaneous):
+            return AllAtOnce(sketches, rule, options)
+        return Projections(sketches, rule, options)
 
 
-def _sides(facts: Facts, options: Options, rule: Rule) -> list[Method]:
-    """The short side has the smaller Gram matrix; columns also solve what rows cannot."""
-    height, width = facts.problem.shape
-    if rule._trims or rule._by_sums:
-        return [BY_ROWS]
-    if rule._in_blocks and facts.may_be_definite:
-        return [BY_COORDINATES]
-    if not facts.problem.stored:
-        return [BY_ROWS]
-    if options.bounds.size:
-        return [BY_COLUMNS]
-    if not isinstance(rule._weights, str):
-        return [BY_COLUMNS if len(rule._weights) == width != height else BY_ROWS]
-    return [BY_COLUMNS] if height > width else [BY_ROWS, BY_COLUMNS]
-
-
-def _rule_for(problem: Problem, options: Options, method: Method) -> Rule:
+def plain_rule(problem: Problem, method: Method) -> Rule:
     """Sweeps need no set-up. Greedy steps are fewer, once their Gram matrix is paid for."""
-    if not problem.stored:
-        return RULES["simultaneous" if options.accelerate else "cyclic"]
-    if options.accelerate:
-        return RULES["symmetric"]
     entries = problem.shape[isinstance(method, CoordinateDescent)] ** 2
-    greedy = entries * problem.dtype.itemsize <= problem.memory_limit
-    greedy &= entries <= _GRAM_OVER_A * problem.entries + _SMALL_GRAM
-    clips = options.bounds.size and isinstance(method, Kaczmarz)
-    return RULES["max_distance" if greedy and not clips else "cyclic"]
+    is_affordable = entries * problem.dtype.itemsize <= problem.memory_limit
+    is_affordable &= entries <= _GRAM_OVER_A * problem.entries + _SMALL_GRAM
+    clips = problem.constraint is not None and isinstance(method, Kaczmarz)
+    return RULES["max_distance" if is_affordable and not clips else "cyclic"]
 
 
-def sketches_for(problem: Problem, method: Method, rule: Rule, once: Once) -> SketchSet:
-    if rule._keeps_scale:
-        return unscaled(problem, method)
-    return once(id(method), build, problem, method)
+def _in_blocks(
+    problem: Problem, side: int, blocks: AdaptiveBlocks, accelerate: bool, relaxation: float
+) -> Stepper:
+    if side == COORDINATES and problem.stored:
+        require_definite(problem)
+    gram = Hermitian(problem) if side == COORDINATES else Normal(problem, side == COLUMNS)
+    order = len(gram.diagonal)
+    needed = min(blocks.rank, order) * bytes_a_vector(gram) + 8 * min(blocks.size, order) ** 2
+    require_memory(f"{blocks}", needed, problem.memory_limit, "a smaller rank or size")
+    return BlockSteps(gram, pivoted_cholesky(gram, blocks.rank), blocks, accelerate, relaxation)
 
 
-def one_block_factor(problem: Problem, method: Method) -> Factor | None:
+def _one_block_factor(problem: Problem, method: Method) -> Factor | None:
     """For a method with one block of full rank. Any other is left to the loop's own blocks."""
     if not is_one_block(method, problem):
         return None
     if isinstance(method, GaussSeidel):
         require_definite(problem)
     matrix = Cholesky(problem, side_of(method))
-    too_large = matrix.size**2 * np.dtype(problem.double).itemsize > problem.memory_limit
-    if (too_large and matrix.size > LARGEST_NAMED_BLOCK) or matrix.cost(np.inf) == np.inf:
+    is_too_large = matrix.size**2 * np.dtype(problem.double).itemsize > problem.memory_limit
+    if (is_too_large and matrix.size > LARGEST_NAMED_BLOCK) or matrix.cost(np.inf) == np.inf:
         return None
     return definite_factor(matrix)

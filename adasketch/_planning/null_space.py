@@ -9,13 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._input.blas import norm
+from .._driver.drive import drive
+from .._driver.monitor import ConvergenceMonitor
+from .._input.blas import inverse_or_zero, norm
 from .._input.checks import Array
 from .._input.precision import rank_cutoff
 from .._input.storage import probe
-from .._run.iterative import IterativePlan
-from .._run.lookout import Lookout
-from .._run.prepared import Request
+from .._problem.request import Request
+from .._steppers.loop import CompiledLoop
 from ..kernels.state import SOLVED, TOO_SLOW
 
 _MOST_VECTORS = 16  # each costs two solves; with more, the unscaled plan is no slower
@@ -24,26 +25,26 @@ _FIRST_FALL = 0.1 * _GONE  # of the residual, over its size for one such entry
 
 
 def find_null_space(
-    plan: IterativePlan, maxiter: int, new_lookout: Callable[[], Lookout]
+    stepper: CompiledLoop, maxiter: int, new_monitor: Callable[[], ConvergenceMonitor]
 ) -> tuple[Array | None, float]:
     """Orthonormal rows, apart from those of empty columns; or None if that proves too costly.
 
     The number is that of the sweeps after which a probe was given up as too slow, or else 0.
     """
-    problem, scales = plan.problem, plan.sketches.whitener.scales  # type: ignore[union-attr]
+    problem, scales = stepper.problem, stepper.sketches.whitener.scales  # type: ignore[union-attr]
     height, width = problem.shape
-    lengths, zeros = np.sqrt(plan.column_squares), np.zeros(height)
-    unscale = np.divide(1, scales, out=np.zeros(width), where=scales > 0)
+    lengths, zeros = stepper.lengths, np.zeros(height)
+    unscale = inverse_or_zero(scales)
     cutoff = rank_cutoff(problem.epsilon, height + width)
     basis = np.empty((0, width), problem.double)
     while len(basis) <= _MOST_VECTORS:
         vector = (scales * probe(width, 1 + len(basis))).astype(problem.double)
         goal = _FIRST_FALL * norm(problem.times(vector)) / math.sqrt(width)
         while True:
-            request = Request(0.0, goal, False, False, maxiter, vector.dtype)
-            outcome = plan.run(zeros, vector, request, lambda: zeros, None, new_lookout())
+            request = Request(rtol=0.0, atol=goal, maxiter=maxiter, dtype=vector.dtype)
+            outcome = drive(stepper, zeros, vector, request, monitor=new_monitor())
             if outcome.status != SOLVED:
-                return None, outcome.iterations / plan.count * (outcome.status == TOO_SLOW)
+                return None, outcome.iterations / stepper.count if outcome.status == TOO_SLOW else 0
             vector = outcome.x - (basis.conj() @ outcome.x) @ basis
             left, is_null = norm(unscale * vector), cutoff * norm(lengths * vector)
             if left <= _GONE:

@@ -4,20 +4,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.checks import Array, check_bounds, check_flag, check_number
+from .._input.checks import check_bounds, check_flag, check_number
 from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method, is_single
+from .._problem.constraints import Box, Constraint
+from .._problem.forms import new_problem
 from .._problem.problem import Problem
-from .._rules import RULES, Rule
+from .._rules import RULES, AdaptiveBlocks, Quantile, Rule, RuleOption, Simultaneous
+from .operators import is_worth_storing
 
-_UNBOUNDED = np.empty((2, 0))
+
+class Setup(NamedTuple):
+    """As the caller gave them. Old pickles hold them in this order, so a new one goes last."""
+
+    method: Any = "auto"
+    rule: Any = "auto"
+    accelerate: Any = None
+    relaxation: Any = 1.0
+    damp: Any = 0.0
+    bounds: Any = None
+    memory_limit: Any = None
+    weights: Any = None
 
 
 class Options(NamedTuple):
+    """Those that choose the steps, checked. The others are part of the `Problem`."""
+
     method: Method | None  # None for "auto"
-    rule: Rule | None
+    rule: RuleOption | None
     accelerate: bool  # with no rule named: whether it is allowed
     relaxation: float
-    bounds: Array
+
+    @property
+    def is_open(self) -> bool:
+        return self.method is None and self.rule is None
+
+
+def changed(options: Any) -> set[str]:
+    """The names of those in a `Setup` or a `Call` that were not left at their defaults."""
+    return {
+        name
+        for given, (name, default) in zip(options, options._field_defaults.items(), strict=True)
+        if given is not default and (type(given) is not type(default) or given != default)
+    }
 
 
 def resolve(name: str, given: Any, known: dict[str, Any], kind: Any) -> Any:
@@ -32,43 +60,59 @@ def resolve(name: str, given: Any, known: dict[str, Any], kind: Any) -> Any:
     raise error(f"{name} must be one of {choices}, or a {name} object; got {given!r}")
 
 
-def check_options(
-    problem: Problem, method: Any, rule: Any, accelerate: Any, relaxation: Any, bounds: Any
-) -> Options:
-    method = resolve("method", method, METHODS, Method)
-    rule = resolve("rule", rule, RULES, Rule)
-    relaxation = check_number("relaxation", relaxation, 0, 2)
+def check_constraint(
+    setup: Setup, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> Constraint | None:
+    """On an x of this shape and type."""
+    if setup.bounds is not None:
+        return Box(check_bounds(setup.bounds, shape, dtype))
+    return None
+
+
+def check_options(setup: Setup, is_constrained: bool) -> Options:
+    method = resolve("method", setup.method, METHODS, Method)
+    rule = resolve("rule", setup.rule, RULES, RuleOption)
+    relaxation = check_number("relaxation", setup.relaxation, 0, 2)
     if relaxation in (0, 2):
         raise ValueError(f"relaxation must lie strictly between 0 and 2; got {relaxation}")
-    wanted = accelerate is not None and check_flag("accelerate", accelerate)
-    box = _UNBOUNDED if bounds is None else check_bounds(bounds, problem.shape[1:], problem.dtype)
-    if method is not None or rule is not None or bounds is not None:
-        _check_combination(method, rule, wanted, problem.damp > 0, bounds is not None)
-    allowed = accelerate is None and (rule is None or rule._in_blocks) and bounds is None
+    if setup.accelerate is None:
+        accelerate = not is_constrained and isinstance(rule, AdaptiveBlocks | None)
+    else:
+        accelerate = check_flag("accelerate", setup.accelerate)
+    return Options(method, rule, accelerate, relaxation)
+
+
+def check_setup(A: Any, setup: Setup) -> tuple[Problem, Options]:
+    problem = new_problem(A, setup.damp, setup.weights, setup.memory_limit)
+    problem.constraint = check_constraint(setup, problem.shape[1:], problem.dtype)
+    options = check_options(setup, problem.constraint is not None)
+    if not options.is_open or problem.constraint is not None:
+        _check_combination(problem, options)
     if not problem.stored:
-        _check_operator(problem, method, rule, wanted or allowed, bounds is not None)
-    return Options(method, rule, wanted or allowed, relaxation, box)
+        if options.is_open and is_worth_storing(problem):
+            return problem.as_stored(), options
+        _check_operator(problem, options)
+    return problem, options
 
 
-def _check_operator(
-    problem: Problem, method: Method | None, rule: Rule | None, accelerate: bool, bounded: bool
-) -> None:
-    if method is None and rule is None and accelerate:
+def _check_operator(problem: Problem, options: Options) -> None:
+    (method, rule, accelerate, _), is_bounded = options, problem.constraint is not None
+    if options.is_open and accelerate:
         return
     if not problem.has_rows:
-        raise (ValueError if bounded else TypeError)(
+        raise (ValueError if is_bounded else TypeError)(
             "A is a LinearOperator, which gives only products, but bounds and named methods and "
             "rules need its rows or columns; pass a NumPy array, a scipy.sparse matrix or an "
             "adasketch.RowOperator, or leave the method, rule and accelerate on their defaults"
         )
-    if rule is not None and rule._by_sums:
+    if rule == Simultaneous("sirt"):
         return
-    if bounded:
+    if is_bounded:
         raise ValueError(
             "bounds need a stored A, and this operator is over memory_limit; drop bounds, or use "
             "rule=Simultaneous('sirt')"
         )
-    if rule is not None and rule._in_blocks:
+    if isinstance(rule, AdaptiveBlocks):
         if isinstance(method, CoordinateDescent):
             raise ValueError(
                 "coordinate descent needs columns, and an operator has rows; use 'kaczmarz'"
@@ -77,58 +121,84 @@ def _check_operator(
             raise ValueError(
                 "Gauss-Seidel needs a RowOperator with its diagonal; give it, or use 'kaczmarz'"
             )
-    elif method not in (None, METHODS["kaczmarz"]) or (rule is not None and rule._tracks):
+    elif method not in (None, METHODS["kaczmarz"]) or (isinstance(rule, Rule) and rule._tracks):
         raise ValueError(
             "this method or rule needs a stored A; on an operator use the defaults, "
             "rule=AdaptiveBlocks(size), or method='kaczmarz' with a rule such as 'cyclic'"
         )
-    elif accelerate and rule is not None and not rule._all_at_once:
+    elif accelerate and isinstance(rule, Rule):
         raise ValueError(
             "on an operator, accelerate=True needs rule='simultaneous' or AdaptiveBlocks"
         )
 
 
-def _check_combination(
-    method: Method | None, rule: Rule | None, accelerate: bool, damped: bool, bounded: bool
-) -> None:
-    plain = method is None or isinstance(method, Kaczmarz | CoordinateDescent)
-    single = method is None or is_single(method)
+def _check_combination(problem: Problem, options: Options) -> None:
+    method, rule, accelerate, _ = options
+    is_damped, is_bounded = problem.damp > 0, problem.constraint is not None
     by_rows = isinstance(method, Kaczmarz)
-    quantile = rule is not None and rule._trims
-    sirt = rule is not None and rule._by_sums
-    refusals = {
-        f"Simultaneous('sirt') does not work with {method}; use method='kaczmarz', without "
-        "blocks": sirt and not (single and (by_rows or method is None)),
-        "Simultaneous('sirt') takes neither damp nor accelerate=True; drop them, or use "
-        "rule='auto'": sirt and (damped or accelerate),
-        f"damp does not work with {method}; use 'kaczmarz', 'coordinate_descent' or the default": (
-            damped and not plain
-        ),
-        f"bounds do not work with {method}; use method='coordinate_descent' or 'kaczmarz', "
-        "without blocks": bounded and not (plain and single),
-        "accelerate=True does not work with bounds; use accelerate=False": bounded and accelerate,
-        "Kaczmarz takes bounds only under a rule that is not adaptive; use rule='cyclic', "
-        "or method='coordinate_descent'": bounded and by_rows and rule and rule._adaptive,
-        "Kaczmarz takes damp or bounds, not both; use method='coordinate_descent'": (
-            bounded and by_rows and damped
-        ),
-        f"Quantile does not work with {method}; use method='kaczmarz', without blocks": (
-            quantile and not (single and (by_rows or method is None))
-        ),
-        "accelerate=True does not work with Quantile; use accelerate=False": quantile
-        and accelerate,
-        "Quantile takes neither damp nor bounds; drop them, or use rule='auto'": (
-            quantile and (damped or bounded)
-        ),
-        f"AdaptiveBlocks does not work with {method}; use 'gauss_seidel', 'kaczmarz' or "
-        "'coordinate_descent', without blocks": rule and rule._in_blocks and not single,
-        "AdaptiveBlocks does not work with bounds; use rule='auto'": rule
-        and rule._in_blocks
-        and bounded,
-        f"Simultaneous('norm') does not work with {method}; use rule='simultaneous'": (
-            rule and rule._keeps_scale and not single
-        ),
-    }
-    for message, applies in refusals.items():
-        if applies:
-            raise ValueError(message)
+    by_rows_or_columns = isinstance(method, Kaczmarz | CoordinateDescent | None)
+    by_singles = method is None or is_single(method)
+    by_single_rows = method in (None, METHODS["kaczmarz"])
+
+    def refuse(condition: bool, message: str) -> None:
+        if condition:
+            raise ValueError(message.format(method))
+
+    if rule == Simultaneous("sirt"):
+        refuse(
+            not by_single_rows,
+            "Simultaneous('sirt') does not work with {}; use method='kaczmarz', without blocks",
+        )
+        refuse(
+            is_damped or accelerate,
+            "Simultaneous('sirt') takes neither damp nor accelerate=True; drop them, or use "
+            "rule='auto'",
+        )
+    refuse(
+        is_damped and not by_rows_or_columns,
+        "damp does not work with {}; use 'kaczmarz', 'coordinate_descent' or the default",
+    )
+    if is_bounded:
+        refuse(
+            not (by_rows_or_columns and by_singles),
+            "bounds do not work with {}; use method='coordinate_descent' or 'kaczmarz', "
+            "without blocks",
+        )
+        refuse(accelerate, "accelerate=True does not work with bounds; use accelerate=False")
+        refuse(
+            isinstance(rule, AdaptiveBlocks),
+            "AdaptiveBlocks does not work with bounds; use rule='auto'",
+        )
+        refuse(
+            by_rows and isinstance(rule, Rule) and rule._adaptive,
+            "Kaczmarz takes bounds only under a rule that is not adaptive; use rule='cyclic', "
+            "or method='coordinate_descent'",
+        )
+        refuse(
+            by_rows and is_damped,
+            "Kaczmarz takes damp or bounds, not both; use method='coordinate_descent'",
+        )
+    if isinstance(rule, Quantile):
+        refuse(
+            not by_single_rows,
+            "Quantile does not work with {}; use method='kaczmarz', without blocks",
+        )
+        refuse(accelerate, "accelerate=True does not work with Quantile; use accelerate=False")
+        refuse(
+            is_damped or is_bounded,
+            "Quantile takes neither damp nor bounds; drop them, or use rule='auto'",
+        )
+    refuse(
+        isinstance(rule, AdaptiveBlocks) and not by_singles,
+        "AdaptiveBlocks does not work with {}; use 'gauss_seidel', 'kaczmarz' or "
+        "'coordinate_descent', without blocks",
+    )
+    refuse(
+        rule == Simultaneous("norm") and not by_singles,
+        "Simultaneous('norm') does not work with {}; use rule='simultaneous'",
+    )
+    refuse(
+        problem.weights is not None and isinstance(method, GaussSeidel),
+        "weights do not work with Gauss-Seidel, whose A is square, so that they would not "
+        "change x; drop them, or use the default method",
+    )

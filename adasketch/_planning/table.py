@@ -1,189 +1,99 @@
 """The plans of the default: when each applies, what it costs, and how it is built.
 
-`SAMPLE` and `LOCAL_SOURCE` cost a pass over A, and go first. `FACTORS` are ever surer. The
-`ITERATIONS` need no set-up, and run while their pace beats the first sound factor. Within a table
-the order is that of trying. Every plan keeps x − x0 in the row space of A: that is what makes the
-answer the one of least norm.
+A `Guess` costs about a pass over A, and goes first. The `Iterative` plans need little set-up, and
+run while their pace beats the first sound `Direct` plan. Those are ever surer. Within each sort the
+order is that of trying. Without a constraint every plan keeps x − x0 in the row space of A: that is
+what makes the answer the one of least norm. `bench/bench_plans.py` measures what each row is worth.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._direct import factors
-from .._direct.decomposition import rescaled
-from .._direct.deflation import deflated, least_shift
-from .._direct.orthogonal import (
-    SQUARES_NEEDED,
-    floor_of_heavy_rows,
-    has_room_for_basis,
-    orthogonal,
-    without_light_rows,
-)
+from .._direct.orthogonal import has_room_for_basis, orthogonal, without_light_rows
 from .._direct.two_passes import two_passes
-from .._input.precision import rank_cutoff
-from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method
+from .._methods import METHOD_OF_SIDE
 from .._problem.problem import Problem
-from .._rules import RULES, Rule, Simultaneous, Stabilised
-from .._run.prepared import Prepared
-from .._run.refinement import FactoredPlan
-from .._run.sample import sample_of_rows, sample_size
-from .._sketching.sketch_set import SketchSet, by_diagonal
+from .._rules import RULES, Rule, Simultaneous
+from .._sketching.sketch_set import build, unscaled
+from .._steppers.cgls import CGLS
+from .._steppers.iteration import Iteration
+from .._steppers.loop import LoopOptions
+from .._steppers.projected import ProjectedCG
+from .._steppers.projections import Projections
+from .._steppers.sample import sample_of_rows
+from .._steppers.simultaneous import AllAtOnce, BiCGSTAB
+from .._steppers.sirt import SIRT
+from .._steppers.stepper import Stepper
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from . import costs
-from .blocks import stored_cg
-from .cholesky import Cholesky
+from . import bounded, costs, factoring, operators
 from .facts import Facts
+from .named import plain_rule
+from .planner import Job
 
-BY_ROWS, BY_COLUMNS, BY_COORDINATES = METHODS.values()
-UNSCALED = Simultaneous("norm")
-LARGEST_NAMED_BLOCK = 20_000  # sparse; a larger block that a caller names must fit as a dense one
-_BLOCKS: dict[int, Callable[[int], Method]] = {
-    ROWS: Kaczmarz,
-    COLUMNS: CoordinateDescent,
-    COORDINATES: GaussSeidel,
-}
-_SAMPLE_SWEEPS = 12  # a sample that costs more passes over A is not worth the risk
-_SAMPLE_ENTRIES = 50_000  # below this a factor of all rows costs little more than Python does
+MATRIX, OPERATOR, CONSTRAINED = "a matrix", "an operator", "a constraint"  # kinds of problem
+SOLVE, EARLY_STOP, HANDLE = "solve", "sweeps or noise", "a handle"  # uses of a plan
+
+_FEW_COLUMNS = 4  # a one-step guess that may fail on every column is not worth it for more
+_LOCAL_SHARE = 1000  # a local b has under one entry in so many
 _LOCAL_ORDER = 10_000  # below this a factor's solve is as quick as greedy steps
 # Kaczmarz sweeps soon end a well-conditioned consistent system; noise stops them for ever.
 _KACZMARZ_SWEEPS, _KACZMARZ_PACE = 32, 0.5
-_SPARSE_LU_NOISE = 16  # ε left in the least singular value of a singular sparse matrix
+
+
+class Guess(NamedTuple):
+    name: str
+    applies: Callable[[Facts, Job], bool]
+    build: Callable[[Facts], Stepper | None]
+    most_sweeps: float = math.inf
+    kinds: tuple[str, ...] = (MATRIX,)
+    uses: tuple[str, ...] = (SOLVE,)
 
 
 class Iterative(NamedTuple):
-    """A method and a rule that a caller could name, unless it has ``sketches`` of its own."""
+    """``build`` may return None if the plan proves not to suit this A."""
 
     name: str
     applies: Callable[[Facts], bool]
-    method: Method
-    rule: Rule
-    accelerate: bool
-    products: int  # with A, for each sketch-count of steps: its cost
+    build: Callable[[Facts], Iteration | None]
+    products: int = 2  # with A, in a sweep: its cost
     most_sweeps: Callable[[Facts], float] = lambda _: math.inf
     least_pace: float = 0.0  # e-folds a sweep, below which the next plan is the better one
     needs_null_space: bool = False  # its steps leave the row space of A
-    sketches: Callable[[Facts], SketchSet] | None = None
-    build: Callable[[Problem], Prepared | None] | None = None  # where it is not the compiled loop
+    kinds: tuple[str, ...] = (MATRIX,)
+    uses: tuple[str, ...] = (SOLVE,)
 
 
-class Factored(NamedTuple):
-    """``cost`` may give a lower bound where that is over its second argument, the allowance.
+class Direct(NamedTuple):
+    """``cost`` is ∞ if it has no room, and may be a lower bound if that is over the allowance.
 
-    ``build`` returns None if the factor proves unsound for this A.
+    ``build`` returns None if the factor proves unsound for this A; or another form of the problem,
+    for which the table is then read anew.
     """
 
     name: str
     applies: Callable[[Facts], bool]
     cost: Callable[[Facts, float], float]
-    build: Callable[[Facts], Prepared | None]
+    build: Callable[[Facts], Stepper | Problem | None]
+    kinds: tuple[str, ...] = (MATRIX,)
+    uses: tuple[str, ...] = (SOLVE,)
 
 
-def _sample_applies(facts: Facts) -> bool:
-    problem, count = facts.problem, sample_size(facts.short)
-    if facts.sparse or facts.damped or problem.entries < _SAMPLE_ENTRIES * facts.solves:
-        return False
-    if problem.shape[0] < 3 * count or (problem.on_disk and problem.matrix.adjoint):
-        return False
-    cheap = _sample_cost(facts, math.inf) <= _SAMPLE_SWEEPS * facts.solves * costs.sweep(problem, 1)
-    return cheap and 32 * count * facts.short <= problem.memory_limit
+def _options(facts: Facts, accelerate: bool) -> LoopOptions:
+    return LoopOptions(accelerate, facts.relaxation, facts.solves, by_default=True)
 
 
-def _sample_cost(facts: Facts, _allowance: float) -> float:
-    return costs.dense_gram(facts.short, sample_size(facts.short)) + costs.dense_cholesky(
-        facts.short
-    )
+def _projections(facts: Facts, side: int, rule: Rule, accelerate: bool = False) -> Iteration:
+    sketches = build(facts.problem, METHOD_OF_SIDE[side])
+    return Projections(sketches, rule, _options(facts, accelerate))
 
 
-def definite_factor(matrix: Cholesky, for_compiled_code: bool = False) -> factors.Factor | None:
-    decompose = matrix.decompose_for_compiled_code if for_compiled_code else matrix.decompose
-    factor = factors.definite(matrix.problem, matrix.side, matrix.diagonal, decompose)
-    if factor is not None:
-        matrix.release()
-    if factor is None or not matrix.problem.sparse:
-        return factor
-    return factor._replace(remake=lambda: definite_factor(matrix, for_compiled_code=True))
-
-
-def regular_factor(facts: Facts, for_compiled_code: bool = False) -> factors.Factor | None:
-    decompose = facts.lu.decompose_for_compiled_code if for_compiled_code else facts.lu.decompose
-    decomposition, epsilon = decompose(), facts.problem.epsilon
-    least = 2 * rank_cutoff(epsilon, 2 * facts.short)
-    if facts.sparse and decomposition is not None and decomposition.entries < facts.short**2:
-        least = min(least, _SPARSE_LU_NOISE * epsilon)
-    factor = factors.regular(decomposition, facts.short, facts.equilibrated.scales, least)
-    if factor is None or not facts.sparse:
-        return factor
-    return factor._replace(remake=lambda: regular_factor(facts, for_compiled_code=True))
-
-
-def _definite(matrix: Cholesky) -> Prepared | None:
-    factor, problem = definite_factor(matrix), matrix.problem
-    if factor is None:
-        return None
-    named = not problem.sparse or matrix.size <= LARGEST_NAMED_BLOCK
-    return FactoredPlan(problem, factor, _BLOCKS[matrix.side](matrix.size) if named else None)
-
-
-def _unnamed(facts: Facts, factor: factors.Factor | None) -> Prepared | None:
-    return None if factor is None else FactoredPlan(facts.problem, factor)
-
-
-def _semidefinite(facts: Facts, matrix: Cholesky) -> Prepared | None:
-    factor = factors.semidefinite(facts.problem, matrix.side, matrix.diagonal, matrix.decompose)
-    if factor is not None or facts.sparse:
-        matrix.release()
-    return _unnamed(facts, factor)
-
-
-def _deflated(facts: Facts) -> Prepared | None:
-    if facts.may_be_definite:
-        diagonal = facts.itself.diagonal
-        shifted = facts.itself.decompose(least_shift(facts.problem) * diagonal + (diagonal == 0))
-    else:
-        shifted, scales = facts.shifted_lu.decompose(), facts.equilibrated.scales
-        shifted = shifted and rescaled(shifted, *scales)  # type: ignore[misc]
-    return _unnamed(facts, deflated(facts.problem, shifted, facts.may_be_definite))
-
-
-def _deflated_cost(facts: Facts, allowance: float) -> float:
-    return (facts.itself if facts.may_be_definite else facts.shifted_lu).cost(allowance)
-
-
-def _has_heavy_rows(facts: Facts) -> bool:
-    return floor_of_heavy_rows(facts.problem.squares(False), facts.short) is not None
-
-
-def _two_passes_apply(facts: Facts) -> bool:
-    """Like any QR without pivoting, it would lose light rows beside heavy ones."""
-    problem = facts.problem
-    if facts.sparse or facts.damped or problem.shape[0] < 2 * problem.shape[1]:
-        return False
-    fits = 2 * problem.entries * problem.dtype.itemsize <= problem.memory_limit
-    fits &= problem.dtype == problem.double
-    return fits and not _has_heavy_rows(facts)
-
-
-def _augmented(facts: Facts) -> Prepared | None:
-    system, lu = facts.augmented
-    return _unnamed(facts, system.factor(lu.decompose()))
-
-
-def _augmented_cost(facts: Facts, allowance: float) -> float:
-    if qr_cost(facts, allowance) < costs.CALL:  # next to nothing, and a quarter of a digit surer
-        return math.inf
-    least = costs.ordering(facts.short + facts.long, 4 * facts.problem.entries)
-    if least > allowance:
-        return least
-    cost = facts.augmented[1].cost(allowance)
-    return cost if cost < qr_cost(facts, allowance) else math.inf
-
-
-def qr_cost(facts: Facts, _allowance: float) -> float:
-    needed = SQUARES_NEEDED * facts.short**2 * np.dtype(facts.problem.double).itemsize
-    return costs.qr(facts.long, facts.short) if needed <= facts.problem.memory_limit else math.inf
+def _cg(facts: Facts, side: int, scaled: bool) -> Iteration:
+    sketches = (build if scaled else unscaled)(facts.problem, METHOD_OF_SIDE[side])
+    name = RULES["simultaneous"] if scaled else Simultaneous("norm")
+    return AllAtOnce(sketches, name, _options(facts, True))
 
 
 def _enough_for_cg(facts: Facts) -> float:
@@ -191,51 +101,56 @@ def _enough_for_cg(facts: Facts) -> float:
     return max(4 * facts.short, 2000)
 
 
-def _by_rows(facts: Facts) -> bool:
-    """Rows, if the system is consistent, unless a better plan for it is plain."""
+def _suits_rows(facts: Facts) -> bool:
+    """If the system is consistent, and no better plan for it is plain."""
     if facts.damped or facts.may_be_definite:
         return False
     return not (facts.tall and (facts.has_equal_norms or facts.has_uneven_columns))
 
 
 def _is_likely_consistent(facts: Facts) -> bool:
-    return (facts.square or not facts.tall) and _by_rows(facts)
+    return (facts.square or not facts.tall) and _suits_rows(facts)
 
 
-SAMPLE = Factored(
-    "a sample of the rows",
-    _sample_applies,
-    _sample_cost,
-    lambda facts: sample_of_rows(facts.problem),
-)
-# A local source moves x only nearby, and greedy steps go only there.
-LOCAL_SOURCE = Iterative(
-    "max-distance Gauss-Seidel",
-    lambda facts: facts.short > _LOCAL_ORDER and facts.solves > 1 and facts.is_dominant,
-    BY_COORDINATES,
-    RULES["max_distance"],
-    accelerate=False,
-    products=1,
-    most_sweeps=lambda _: 1,
-)
+def _has_local_source(facts: Facts, job: Job) -> bool:
+    """It moves x only nearby, and greedy steps go only there."""
+    if job.source is None or not (facts.sparse and facts.short > _LOCAL_ORDER and facts.solves > 1):
+        return False
+    return _LOCAL_SHARE * int(np.count_nonzero(job.source)) < facts.short and facts.is_dominant
 
-ITERATIONS = (
+
+def _always(_: Facts) -> bool:
+    return True
+
+
+PLANS: tuple[Any, ...] = (
+    Guess(
+        "a sample of the rows",
+        lambda facts, job: job.columns <= _FEW_COLUMNS and factoring.sample_applies(facts),
+        lambda facts: sample_of_rows(facts.problem),
+    ),
+    Guess(
+        "max-distance Gauss-Seidel",
+        _has_local_source,
+        lambda facts: _projections(facts, COORDINATES, RULES["max_distance"]),
+        most_sweeps=1,
+    ),
+    Iterative("adaptive blocks", operators.suits_blocks, operators.by_blocks, 1, kinds=(OPERATOR,)),
     Iterative(
         "CG with a low-rank preconditioner",
-        lambda facts: facts.may_be_definite and not (facts.sparse or facts.has_uneven_diagonal),
-        BY_COORDINATES,
-        UNSCALED,
-        accelerate=True,
+        lambda facts: (
+            facts.may_be_definite
+            and not (facts.sparse or (facts.problem.stored and facts.has_uneven_diagonal))
+        ),
+        operators.by_low_rank_cg,
         products=1,
-        most_sweeps=_enough_for_cg,
-        build=stored_cg,
+        most_sweeps=lambda facts: _enough_for_cg(facts) if facts.problem.stored else math.inf,
+        kinds=(MATRIX, OPERATOR),
     ),
     Iterative(
         "CG with a diagonal preconditioner",
         lambda facts: facts.has_uneven_diagonal,
-        BY_COORDINATES,
-        RULES["simultaneous"],
-        accelerate=True,
+        lambda facts: _cg(facts, COORDINATES, scaled=True),
         products=1,
         most_sweeps=_enough_for_cg,
         needs_null_space=True,
@@ -243,22 +158,16 @@ ITERATIONS = (
     Iterative(
         "CG",
         lambda facts: facts.may_be_definite,
-        BY_COORDINATES,
-        UNSCALED,
-        accelerate=True,
+        lambda facts: _cg(facts, COORDINATES, scaled=False),
         products=1,
         most_sweeps=_enough_for_cg,
     ),
     Iterative(
         "BiCGSTAB with a diagonal preconditioner",
         lambda facts: facts.is_unsymmetric,
-        BY_COORDINATES,
-        Stabilised(),
-        accelerate=True,
-        products=2,
+        lambda facts: BiCGSTAB(facts.problem, facts.dominance.diagonal, _options(facts, True)),
         most_sweeps=_enough_for_cg,
         needs_null_space=True,
-        sketches=lambda facts: by_diagonal(facts.problem, GaussSeidel(), facts.dominance.diagonal),
     ),
     # Sweeps gain most where they save memory traffic, and such shapes are mostly well conditioned.
     Iterative(
@@ -266,103 +175,152 @@ ITERATIONS = (
         lambda facts: (
             facts.large
             and facts.long > 4 * facts.short
-            and _by_rows(facts)
+            and _suits_rows(facts)
             and not facts.has_equal_norms
         ),
-        BY_ROWS,
-        RULES["cyclic"],
-        accelerate=False,
-        products=2,
+        lambda facts: _projections(facts, ROWS, RULES["cyclic"]),
         most_sweeps=lambda _: _KACZMARZ_SWEEPS,
         least_pace=_KACZMARZ_PACE,
     ),
     Iterative(
         "CG over Kaczmarz sweeps",
         lambda facts: facts.large and _is_likely_consistent(facts) and not facts.has_equal_norms,
-        BY_ROWS,
-        RULES["symmetric"],
-        accelerate=True,
-        products=2,
+        lambda facts: _projections(facts, ROWS, RULES["symmetric"], accelerate=True),
         most_sweeps=_enough_for_cg,
     ),
     Iterative(
         "CG on the rows",
         lambda facts: _is_likely_consistent(facts) and (facts.has_equal_norms or not facts.large),
-        BY_ROWS,
-        RULES["simultaneous"],
-        accelerate=True,
-        products=2,
+        lambda facts: _cg(facts, ROWS, scaled=True),
         most_sweeps=_enough_for_cg,
     ),
     Iterative(
         "CGLS with scaled columns",
         lambda facts: (facts.tall or facts.damped) and facts.has_uneven_columns,
-        BY_COLUMNS,
-        RULES["simultaneous"],
-        accelerate=True,
-        products=2,
+        lambda facts: _cg(facts, COLUMNS, scaled=True),
         needs_null_space=True,
     ),
-    Iterative("CGLS", lambda _: True, BY_COLUMNS, UNSCALED, accelerate=True, products=2),
-)
-
-FACTORS = (
-    Factored(
+    Iterative(
+        "CGLS",
+        _always,
+        lambda facts: _cg(facts, COLUMNS, scaled=False),
+        uses=(SOLVE, EARLY_STOP, HANDLE),
+    ),
+    Iterative(
+        "CGLS on an operator",
+        lambda facts: not facts.may_be_definite,
+        lambda facts: CGLS(facts.problem),
+        products=1,
+        most_sweeps=operators.most_sweeps,
+        kinds=(OPERATOR,),
+    ),
+    Iterative(
+        "CGLS on any operator",
+        _always,
+        lambda facts: CGLS(facts.problem),
+        kinds=(OPERATOR,),
+        uses=(EARLY_STOP,),
+    ),
+    Iterative(
+        "SIRT",
+        lambda facts: not facts.damped,
+        lambda facts: SIRT(facts.problem, facts.relaxation),
+        kinds=(CONSTRAINED,),
+        uses=(EARLY_STOP,),
+    ),
+    Iterative(
+        "projected CG",
+        _always,
+        lambda facts: ProjectedCG(facts.problem),
+        most_sweeps=lambda facts: (
+            bounded.exact_cost(facts) / facts.solves / costs.projected_step(facts.problem)
+        ),
+        kinds=(CONSTRAINED,),
+        uses=(SOLVE, EARLY_STOP),
+    ),
+    Iterative(
+        "coordinate descent in a box",
+        _always,
+        lambda facts: _projections(
+            facts, COLUMNS, plain_rule(facts.problem, METHOD_OF_SIDE[COLUMNS])
+        ),
+        kinds=(CONSTRAINED,),
+        uses=(HANDLE,),
+    ),
+    Direct(
         "Cholesky of A",
         lambda facts: facts.may_be_definite and not facts.sums_to_zero,
         lambda facts, allowance: facts.itself.cost(allowance),
-        lambda facts: _definite(facts.itself),
+        lambda facts: factoring.by_cholesky(facts.itself),
     ),
-    Factored(
+    Direct(
         "shifted Cholesky of A",
         lambda facts: facts.may_be_definite and facts.has_like_units,
         lambda facts, allowance: facts.itself.cost(allowance),
-        lambda facts: _semidefinite(facts, facts.itself),
+        lambda facts: factoring.by_shifted_cholesky(facts, facts.itself),
     ),
-    Factored(
+    Direct(
         "LU",
         lambda facts: facts.square and not (facts.damped or facts.sums_to_zero),
         lambda facts, allowance: facts.lu.cost(allowance),
-        lambda facts: _unnamed(facts, regular_factor(facts)),
+        lambda facts: factoring.refined(facts, factoring.regular_factor(facts)),
     ),
-    Factored(
+    Direct(
         "a factor without its null space",
         lambda facts: facts.sparse and facts.square and not facts.damped,
-        _deflated_cost,
-        _deflated,
+        factoring.deflation_cost,
+        factoring.by_deflation,
     ),
-    Factored(
+    Direct(
         "Cholesky of a Gram matrix",
         lambda facts: facts.damped or not facts.square,
         lambda facts, allowance: facts.gram.cost(allowance),
-        lambda facts: _definite(facts.gram),
+        lambda facts: factoring.by_cholesky(facts.gram),
     ),
-    Factored(
+    Direct(
         "shifted Cholesky of a Gram matrix",
         lambda facts: not facts.damped and facts.has_like_units,
         lambda facts, allowance: facts.gram.cost(allowance),
-        lambda facts: _semidefinite(facts, facts.gram),
+        lambda facts: factoring.by_shifted_cholesky(facts, facts.gram),
     ),
-    Factored(
+    Direct(
         "two Cholesky factors",
-        _two_passes_apply,
+        factoring.two_passes_apply,
         lambda facts, _: 3 * costs.dense_gram(facts.short, facts.long),
-        lambda facts: _unnamed(facts, two_passes(facts.problem, facts.gram.as_array())),
+        lambda facts: factoring.refined(facts, two_passes(facts.problem, facts.gram.as_array())),
     ),
-    Factored(
+    Direct(
         "LU of the augmented system",
         lambda facts: facts.sparse and not (facts.square or facts.damped),
-        _augmented_cost,
-        _augmented,
+        factoring.augmented_cost,
+        factoring.by_augmented_system,
     ),
-    Factored(
-        "QR", lambda _: True, qr_cost, lambda facts: _unnamed(facts, orthogonal(facts.problem))
+    Direct(
+        "QR",
+        _always,
+        factoring.qr_cost,
+        lambda facts: factoring.refined(facts, orthogonal(facts.problem)),
     ),
     # To fit the light rows can take an x so large that its rounding spoils the heavy ones.
-    Factored(
+    Direct(
         "QR without the lightest rows",
-        lambda facts: _has_heavy_rows(facts) and has_room_for_basis(facts.problem),
-        qr_cost,
-        lambda facts: _unnamed(facts, without_light_rows(facts.problem)),
+        lambda facts: facts.has_heavy_rows and has_room_for_basis(facts.problem),
+        factoring.qr_cost,
+        lambda facts: factoring.refined(facts, without_light_rows(facts.problem)),
+    ),
+    Direct(
+        "the triangle of a QR",
+        _always,
+        factoring.qr_cost,
+        lambda facts: factoring.refined(facts, orthogonal(facts.problem, keep_basis=False)),
+        uses=(HANDLE,),
+    ),
+    Direct("active set", _always, bounded.exact_cost, bounded.by_active_set, kinds=(CONSTRAINED,)),
+    Direct(
+        "storing the operator",
+        _always,
+        operators.storing_cost,
+        lambda facts: facts.problem.as_stored(),
+        kinds=(OPERATOR,),
     ),
 )

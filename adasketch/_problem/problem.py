@@ -53,6 +53,7 @@ class Spread(NamedTuple):
 class Problem:
     stored = sparse = on_disk = False
     has_rows = True
+    is_known_definite = False  # the caller has promised so
     remedy = "raise memory_limit so that A can be factored, or pass damp to regularise the problem"
 
     matrix: Matrix  # only if it is stored
@@ -116,6 +117,10 @@ class Problem:
     def panels(self) -> Iterator[tuple[slice, Any]]:
         """All rows in double precision, a few at a time."""
         raise NotImplementedError
+
+    def as_stored(self) -> "Problem":
+        """The same problem, with A formed and stored."""
+        return self
 
     def operator(self, of_columns: bool) -> Matrix:
         """Of a stored A: M, whose rows are those of A or of Aᴴ."""

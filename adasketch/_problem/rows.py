@@ -21,10 +21,6 @@ def is_row_operator(A: object) -> bool:
     return hasattr(A, "_panels") and hasattr(A, "matvec")
 
 
-def promises_definite(A: Any) -> bool:
-    return is_row_operator(A) and A._diagonal is not None
-
-
 def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float) -> None:
     """Hold A[indices, indices] to what its ``diagonal`` has promised."""
     promised, slack = diagonal[indices], _AGREEMENT * epsilon
@@ -46,7 +42,7 @@ class RowProblem(UnstoredProblem):
         self, A: Any, damp: float = 0.0, weights: Any = None, memory_limit: float | None = None
     ) -> None:
         super().__init__(A.shape, A.dtype, damp, weights, memory_limit)
-        self.source = A
+        self.source, self.is_known_definite = A, A._diagonal is not None
         self.hermitian_diagonal = A._diagonal if weights is None else None
         if self.hermitian_diagonal is not None:
             self.remedy = (

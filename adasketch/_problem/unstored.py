@@ -36,15 +36,10 @@ class UnstoredProblem(Problem):
             return self._unweighted_times(self.weigh(vectors), True)
         return self.weigh(self._unweighted_times(vectors, False))
 
-    @property
-    def can_be_stored(self) -> bool:
-        """With room for a factor beside it."""
-        return 3 * self.entries * self.dtype.itemsize <= self.memory_limit
-
-    def as_stored(self) -> StoredProblem:
+    def as_stored(self) -> Problem:
         stored = StoredProblem(self._to_array(), self.damp, memory_limit=self.memory_limit)
         stored.weights, stored.roots = self.weights, self.roots  # its rows are scaled already
-        stored.constraint = self.constraint
+        stored.constraint, stored.is_known_definite = self.constraint, self.is_known_definite
         return stored
 
 

@@ -8,8 +8,9 @@ import scipy.sparse
 from .._input.memory import aligned_zeros
 from .._input.storage import column_panels, frozen, shape_of, to_array, to_kernel
 from .._rules import Rule
-from ..kernels.algebra.matrices import Dense, Sparse
+from ..kernels.algebra.matrices import Dense, Matrix, Sparse
 from ..kernels.residuals.grams import Gram, Product
+from ..kernels.state import ROWS
 from .sketch_set import SketchSet
 
 ON_DEMAND = "direct residuals"
@@ -28,6 +29,12 @@ class Form(NamedTuple):
     name: str
     gram: Gram | None = None  # the part that threads share
     flops: float = 0.0
+    rows: Matrix | None = None  # M, if residuals are computed from it on demand
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a step changes few losses."""
+        return self.name in (SPARSE, PRODUCT)
 
 
 def _whitened_rows(sketches: SketchSet) -> Any:
@@ -84,13 +91,11 @@ def _sparse_counts(sketches: SketchSet, matrix: Sparse) -> tuple[float, float]:
     return float(columns.sum()), min(float(columns @ others), float(sketches.size) ** 2)
 
 
-def choose(sketches: SketchSet, rule: Rule, solves: float, clips: bool) -> Form:
+def choose_form(sketches: SketchSet, rule: Rule, solves: float) -> Form:
     """The form for a rule, where set-up is shared by about so many solves."""
-    if rule._all_at_once:
-        return Form(IMPLICIT)
     size, problem, matrix = sketches.size, sketches.problem, sketches.operator()
-    if clips:
-        return Form(ON_DEMAND)
+    if problem.constraint is not None and sketches.side == ROWS:  # x is clipped at each step
+        return Form(ON_DEMAND, rows=sketches.rows())
     if sketches.count == 1:  # whitening has left nothing of its Gram matrix but I
         return Form(SPARSE, to_kernel(scipy.sparse.eye_array(size), sketches.dtype))
     height, width = shape_of(matrix)
@@ -106,7 +111,7 @@ def choose(sketches: SketchSet, rule: Rule, solves: float, clips: bool) -> Form:
         pays = saved * solves > (forming if sparse else forming / _BLAS_SPEEDUP)
         pays &= size <= row  # such a rule is chosen to save memory, so G must be no larger than A
         if not (fits and (pays or (problem.on_disk and matrix.adjoint))):
-            return Form(ON_DEMAND)
+            return Form(ON_DEMAND, rows=sketches.rows())
     elif isinstance(matrix, Sparse):
         whitened, entries = _sparse_counts(sketches, matrix)
         penalty = _SPARSE_PENALTY / (1 if rule._tracks else 10) / (1 if size < _CACHED else 4)

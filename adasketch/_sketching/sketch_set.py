@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._input.blas import inverse_or_zero
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.memory import require_memory
@@ -96,8 +97,7 @@ def _squares(problem: Problem, method: Method) -> Array:
 
 def _inverse_roots(squares: Array, dtype: np.dtype[Any]) -> Array:
     """Zero for an empty row, and for one so small that its type cannot hold the inverse."""
-    live = squares > (1e-70 if dtype.char in "fF" else 1e-300)
-    return np.divide(1, np.sqrt(squares), out=np.zeros(len(squares)), where=live)
+    return inverse_or_zero(np.sqrt(squares), 1e-35 if dtype.char in "fF" else 1e-150)
 
 
 def require_definite(problem: Problem) -> None:
@@ -127,10 +127,11 @@ def unscaled(problem: Problem, method: Method) -> SketchSet:
     )
 
 
-def by_diagonal(problem: Problem, method: GaussSeidel, diagonal: Array) -> SketchSet:
+def by_diagonal(problem: Problem, diagonal: Array) -> SketchSet:
     """The coordinates of any square A, Hermitian or not, scaled by the size of its diagonal."""
     size, scales = len(diagonal), Scales(_inverse_roots(diagonal, problem.dtype))
-    return SketchSet(problem, method, COORDINATES, scales, size, size, general=problem.rows(False))
+    rows = problem.rows(False)
+    return SketchSet(problem, GaussSeidel(), COORDINATES, scales, size, size, general=rows)
 
 
 def _one_block(problem: Problem, method: Method) -> SketchSet:

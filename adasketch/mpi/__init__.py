@@ -1,31 +1,34 @@
 """Systems whose rows are spread over MPI ranks. Needs mpi4py, which the first solve imports.
 
-May import: kernels, _input, _problem, _methods, _rules, _result, _sketching, _run, _planning.
+May import: kernels, _input, _problem, _methods, _rules, _result, _sketching, _steppers, _driver,
+_planning.
 """
 
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input.checks import check_count, check_number
+from .._driver.drive import Attempt
+from .._driver.monitor import ConvergenceMonitor
+from .._driver.report import report
+from .._driver.watchers import asks_to_stop
+from .._input.checks import check_number
 from .._methods import METHODS
-from .._planning.default import default_maxiter
-from .._planning.options import Options, check_options
-from .._problem.problem import Problem
-from .._result import ConvergenceWarning, Result, ScalingWarning, Snapshot, Status
+from .._planning.call import Call, request_for, watcher_for
+from .._planning.options import Options, Setup, check_options
+from .._planning.planner import Job, Planner
+from .._result import Result, Snapshot
 from .._rules import RULES, Simultaneous
-from .._run.accuracy import FEW_DIGITS
-from .._run.messages import describe_noise_column
-from .._run.prepared import Request, default_rtol
-from .._run.watchers import asks_to_stop
-from ._driver import Driver, outline
+from .._steppers.stepper import Outcome, Stepper
+from ._problem import DistributedProblem
 from ._ranks import Ranks
-from ._share import Extent, Share, combine
+from ._share import Share
+from ._steps import GreedyRows, SharedCGLS
 
 __all__ = ["solve"]
 
@@ -104,87 +107,86 @@ def solve(
         solve([[2, 1]] if rank == 0 else [[1, 3]], [3 + rank]).x  # (1, 1) on both
     """
 
-    def check() -> tuple[Share, Extent, Options, dict[str, Any]]:
+    setup = Setup(method=method, rule=rule, accelerate=accelerate, relaxation=relaxation, damp=damp)
+    call = Call(rtol=rtol, atol=atol, maxiter=maxiter, callback_every=callback_every)
+
+    def check() -> tuple[Share, Options, dict[str, Any]]:
         if unsupported:
             raise TypeError(
                 f"adasketch.mpi.solve does not support {', '.join(unsupported)}; "
                 "drop it, or use adasketch.solve on one machine"
             )
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of one snapshot, not {callback!r}")
-        share, damping = Share(A_local, b_local, x0, weights), check_number("damp", damp)
-        given = check_options(share.problem, method, rule, accelerate, relaxation, None)
-        options = _plan(given, accelerate, damping)
-        every = None if callback_every is None else check_count("callback_every", callback_every, 1)
+        share = Share(A_local, b_local, x0, weights)
+        options = _one_of_two(check_options(setup, is_constrained=False), setup)
+        local = Planner(share.problem, options, 1)
+        request = request_for(local, share.b, share.x0, call)
+        watcher_for(local, share.b, request, call._replace(callback=callback))
         common = {
             "the number of columns of A_local": share.problem.shape[1],
             "method": options.method,
             "relaxation": options.relaxation,
-            "damp": damping,
+            "damp": float(damp),
             "x0": share.start_digest(),
-            "rtol": None if rtol is None else check_number("rtol", rtol),
-            "atol": check_number("atol", atol),
-            "maxiter": None if maxiter is None else check_count("maxiter", maxiter),
-            "callback_every": every,
+            "rtol": None if rtol is None else request.rtol,
+            "atol": request.atol,
+            "maxiter": None if maxiter is None else request.maxiter,
+            "callback_every": callback_every,
         }
-        return share, share.extent(options.method == _GREEDY[0]), options, common
+        return share, options, common
 
     with contextlib.closing(Ranks(comm)) as ranks:
-        share, extent, options, common = ranks.together(check)
+        share, options, common = ranks.together(check)
         ranks.require_equal(common)
-        whole = combine(ranks.gather(extent), common["damp"])
-        summary = outline(whole, share.problem.shape[1], common["damp"])
-        stops = None
+        pooled = None
         if any(ranks.gather(callback is not None)):
-            stops = functools.partial(_stops, ranks, callback, np.geterr())
-        chosen = all(ranks.gather(method == rule == "auto"))
-        request = _request(summary, chosen, common)
+            pooled = functools.partial(_ask_all, ranks, callback)
+        is_open = all(ranks.gather(method == rule == "auto"))
         # A floating-point warning that one rank turns into an error would leave the rest waiting.
         with np.errstate(all="ignore"):
-            driver = ranks.together(Driver, ranks, share, whole, summary, options)
-            driver.run(request, stops, common["callback_every"])
-            result, error = driver.result(request, chosen)
-            exposed = chosen and result.converged and not summary.damp
-            noise = exposed and describe_noise_column(summary, driver.column_squares, result.x)
-    failed = result.status in (Status.MAXITER, Status.STALLED)
-    if error > FEW_DIGITS or (failed and (request.rtol or request.atol)):
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-    if noise:
-        warnings.warn(noise, ScalingWarning, stacklevel=2)
-    return result
+            planner = _OverRanks(DistributedProblem(ranks, share, float(damp)), options, is_open)
+        request = request_for(planner, share.b, share.x0, call)
+        watcher = watcher_for(planner, share.b, request, call._replace(callback=pooled))
+        with np.errstate(all="ignore"):
+            answer = planner.answer(share.b, share.x0, request, watcher)
+            reported = report(answer, request, is_open, history=None)
+    for warning in reported.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return reported.result
 
 
-def _plan(given: Options, accelerate: bool | None, damp: float) -> Options:
-    """The one of the two plans that the options ask for."""
-    greedy = given.method == _GREEDY[0] or given.rule == _GREEDY[1]
-    method, rule = _GREEDY if greedy else _CGLS
+class _OverRanks(Planner):
+    """It has one stepper, and no factor to hand over to."""
+
+    def __init__(self, problem: DistributedProblem, options: Options, is_open: bool) -> None:
+        super().__init__(problem, options, 1)
+        self.is_default, self._stepper = is_open, problem.ranks.together(self._new_stepper, problem)
+
+    def _new_stepper(self, problem: DistributedProblem) -> Stepper:
+        if self.options.accelerate:
+            return SharedCGLS(problem)
+        return GreedyRows(problem, self.options.relaxation)
+
+    def attempts(self, job: Job, outcomes: list[Outcome]) -> Iterator[Attempt]:
+        monitor = ConvergenceMonitor(self._stepper.count) if self.is_default else None
+        yield Attempt(self._stepper, monitor)
+
+
+def _one_of_two(given: Options, setup: Setup) -> Options:
+    """The plan over ranks that the options ask for."""
+    is_greedy = given.method == _GREEDY[0] or given.rule == _GREEDY[1]
+    method, rule = _GREEDY if is_greedy else _CGLS
     fits = given.method in (None, method) and given.rule in (None, rule)
-    if not fits or (accelerate if greedy else not given.accelerate):
+    if not fits or (setup.accelerate if is_greedy else not given.accelerate):
         raise ValueError(
             "this choice of method, rule and accelerate does not run over ranks; use the "
             "defaults, or method='kaczmarz' with rule='max_distance'"
         )
-    if greedy and damp:
+    if check_number("damp", setup.damp) and is_greedy:
         raise ValueError("damp does not work with Kaczmarz over ranks; use the default method")
-    return given._replace(method=method, rule=rule, accelerate=not greedy)
+    return given._replace(method=method, rule=rule, accelerate=not is_greedy)
 
 
-def _request(summary: Problem, chosen: bool, common: dict[str, Any]) -> Request:
-    rtol, atol, maxiter = common["rtol"], common["atol"], common["maxiter"]
-    short, long = sorted(summary.shape)
-    return Request(
-        default_rtol(summary.dtype) if rtol is None else rtol,
-        atol,
-        rtol is None,
-        rtol is None and not atol and chosen,
-        default_maxiter(long, short) if maxiter is None else maxiter,
-        summary.dtype,
-        maxiter is not None,
-    )
-
-
-def _stops(ranks: Ranks, callback: Any, errors: Any, snapshot: Snapshot) -> bool:
-    """Call the callbacks, under the caller's floating-point ``errors``, and pool their verdicts."""
-    with np.errstate(**errors):
-        verdict = ranks.together(lambda: None if callback is None else callback(snapshot))
+def _ask_all(ranks: Ranks, callback: Any, snapshot: Snapshot) -> bool:
+    """Call the callbacks, and pool their verdicts."""
+    verdict = ranks.together(lambda: None if callback is None else callback(snapshot))
     return any(ranks.gather(asks_to_stop(verdict)))

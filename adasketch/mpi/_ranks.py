@@ -1,6 +1,5 @@
 """All that MPI ranks say to each other. Every method is collective."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -61,17 +60,13 @@ class Ranks:
                         f"{theirs[name]} on rank {rank}"
                     )
 
-    def norm(self, part: float) -> float:
-        """The norm of a vector, from that of each rank's part. No square is formed."""
-        return math.hypot(*self.gather(part))
-
     def add(self, array: Array) -> None:
         """Sum over the ranks, in place."""
         self._comm.Allreduce(self._mpi.IN_PLACE, array)
 
-    def add_on_first(self, array: Array) -> None:
-        """The same, for rank 0 alone. With a `share` it costs what `add` does."""
-        self._comm.Reduce(*((array, None) if self.rank else (self._mpi.IN_PLACE, array)))
+    def first(self, value: Value) -> Value:
+        """That of rank 0."""
+        return self._comm.bcast(value)
 
     def share(self, array: Array, owner: int = 0) -> None:
         self._comm.Bcast(array, owner)

@@ -11,18 +11,17 @@ from .._input.precision import double
 from .._input.storage import to_array
 from .._problem.problem import Problem
 from .._problem.stored import StoredProblem
-from ..kernels.algebra.matrices import Sparse
 
 
 class Extent(NamedTuple):
     """What the ranks must know of each other's data; or the same of the whole system."""
 
     height: int
-    longest: int  # the entries of the longest row, if rows are to be sent
+    entries: int
+    longest_row: int
     dtype: np.dtype[Any]  # of x
     norm: float  # ‖A‖_F = norm·2**exponent
     exponent: int
-    peak: float  # b's largest real or imaginary part
 
 
 def _vector(name: str, given: Any, size: int, shape: tuple[int, int]) -> Array:
@@ -37,14 +36,6 @@ def _vector(name: str, given: Any, size: int, shape: tuple[int, int]) -> Array:
     return vector
 
 
-def _longest_row(problem: Problem) -> int:
-    matrix = problem.matrix
-    if not isinstance(matrix, Sparse):
-        return problem.shape[1]
-    counts = np.bincount(matrix.indices.astype(int)) if matrix.adjoint else np.diff(matrix.starts)
-    return int(counts.max())
-
-
 class Share:
     """The local rows, private copies of b and x0 in double precision, and their checks."""
 
@@ -56,13 +47,13 @@ class Share:
         self._unscaled = problem.matrix
         problem.survey()
 
-    def extent(self, sends_rows: bool) -> Extent:
+    def extent(self) -> Extent:
         problem, dtype = self.problem, self.problem.dtype
         if self.b.dtype.kind == "c" or (self.x0 is not None and self.x0.dtype.kind == "c"):
             dtype = np.result_type(dtype, np.complex64)
-        peak = float(abs(self.b.view(np.float64)).max(initial=0))
-        longest = _longest_row(problem) if sends_rows and problem.entries else 0
-        return Extent(problem.shape[0], longest, dtype, problem.frobenius, problem.exponent, peak)
+        longest = problem.longest_row if problem.entries else 0
+        sizes = problem.shape[0], problem.entries, int(longest)
+        return Extent(*sizes, dtype, problem.frobenius, problem.exponent)
 
     def start_digest(self) -> str | None:
         if self.x0 is None:
@@ -71,7 +62,9 @@ class Share:
 
     def rescale(self, whole: Extent) -> Problem:
         """This rank's rows, divided by the same power of two as everyone's."""
-        if self.problem.exponent != whole.exponent:
+        if not self.problem.shape[0]:
+            self.problem, self.b = StoredProblem(np.empty(self.problem.shape)), np.empty(0)
+        elif self.problem.exponent != whole.exponent:
             single = whole.dtype.char in "fF"
             dtype = np.result_type(self.problem.dtype, "f" if single else "d")
             values = np.array(self._unscaled.values, dtype, order="C")
@@ -90,10 +83,10 @@ def combine(extents: list[Extent], damp: float) -> Extent:
     # As on one machine, only data whose squares could leave the type's range are rescaled.
     exponent = size if abs(size) > (40 if dtype.char in "fF" else 166) else 0
     return Extent(
-        sum(extent.height for extent in extents),
-        max(extent.longest for extent in extents),
-        dtype,
-        math.hypot(*(math.ldexp(norm, power - exponent) for norm, power in norms)),
-        exponent,
-        max(extent.peak for extent in extents),
+        height=sum(extent.height for extent in extents),
+        entries=sum(extent.entries for extent in extents),
+        longest_row=max(extent.longest_row for extent in extents),
+        dtype=dtype,
+        norm=math.hypot(*(math.ldexp(norm, power - exponent) for norm, power in norms)),
+        exponent=exponent,
     )

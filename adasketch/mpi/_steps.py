@@ -1,129 +1,105 @@
-"""The two methods that run over ranks: what a rank keeps, and what a step sends."""
-
-from typing import cast
+"""The two steppers that run over ranks. Making one does not communicate."""
 
 import numpy as np
 
 from .._input.checks import Array
 from .._input.storage import to_array, to_kernel
 from .._methods import METHODS
-from .._problem.problem import Problem
-from .._rules import RULES, Site
-from .._sketching import sketch_set
+from .._result import Plan
+from .._rules import RULES, Simultaneous, Site
+from .._sketching.sketch_set import build
+from .._steppers.cg import ConjugateGradients
+from .._steppers.grams import Normal
+from .._steppers.iteration import LEAST_LEG, REPLACEMENT, UNDERFLOW, steps_to_first_test
+from .._steppers.numpy_stepper import NumpyStepper
 from ..kernels.driving import distributed
-from ..kernels.loop import Corrections, Loop
-from ..kernels.residuals.grams import Implicit
 from ..kernels.residuals.layouts import Singles
 from ..kernels.residuals.tracked import Tracked
-from ..kernels.sweeps.simultaneous import SimultaneousSweep
-from ._ranks import Ranks
+from ..kernels.state import ROWS
+from ._problem import DistributedProblem
 
 
-class ColumnSweeps:
-    """CGLS. AᴴAp is the sum of the ranks' terms, and rank 0 alone makes the steps of CG.
+def _on_ranks(problem: DistributedProblem) -> str:
+    size = problem.ranks.size
+    return f"rows on {size} rank{'s' * (size != 1)}"
 
-    If each rank made its own, unlike processors would round apart, and sum terms of different p.
+
+class SharedCGLS(ConjugateGradients):
+    """CG on AᴴA + damp²·I. Its product is the sum of the ranks' terms."""
+
+    method = METHODS["coordinate_descent"]
+
+    def __init__(self, problem: DistributedProblem) -> None:
+        gram = Normal(problem, of_columns=True)
+        # As on one machine, the columns keep their sizes, and so x has the least norm.
+        gram.diagonal = np.full_like(gram.diagonal, gram.diagonal.sum() / (problem.shape[1] or 1))
+        plan = Plan(self.method.name, Simultaneous("norm"), True, _on_ranks(problem))
+        super().__init__(gram, plan, lambda gradient: gradient)
+        self.pace = self.pace._replace(replacement=REPLACEMENT)
+        self.setup_flops = 4.0 * problem.entries
+
+
+class GreedyRows(NumpyStepper):
+    """Max-distance Kaczmarz. A rank tracks the losses of its rows, and the winner sends its row.
+
+    It serves one run, and so makes the arrays of that run at once.
     """
 
-    def __init__(
-        self, ranks: Ranks, problem: Problem, loop: Loop, runs: Array, corrections: Corrections
-    ) -> None:
-        self._ranks, self._targets, self._runs = ranks, corrections.targets, runs
-        system, rule = loop.system, loop.rule
-        assert isinstance(system, Tracked) and isinstance(system.gram, Implicit)
-        self._direction = cast(SimultaneousSweep, rule).direction
-        self._gram = system.gram._replace(
-            matrix=problem.operator(True),
-            shift=0.0 if ranks.rank else system.gram.shift,  # damp²p enters the sum once
-            middle=np.empty(problem.shape[0] * problem.matrix.adjoint, system.image.dtype),
-        )
-        self._system, self.flops = system, 0.0
+    problem: DistributedProblem
+    method = METHODS["kaczmarz"]
 
-    def restart(self) -> None:
-        distributed.restart_share(self._system, None, self._runs, self._targets[0])
-
-    def advance(self, steps: int) -> tuple[int, bool]:
-        """Returns the steps made, and whether no loss was left. A sweep is never split."""
-        run, count = self._runs[0], len(self._direction)
-        if run["iterations"] + count > run["maxiter"]:
-            run["maxiter"] = run["iterations"]
-            return 0, False
-        y, image, change = self._system.coefficients, self._system.image, self._gram.result
-        if self._ranks.rank == 0:
-            distributed.turn(image, self._direction, self._runs)
-        self._ranks.share(self._direction)
-        self.flops += distributed.apply_share(self._gram, self._direction)
-        self._ranks.add_on_first(change)
-        if self._ranks.rank == 0:
-            distributed.descend_together(y, image, self._direction, change, self._runs)
-            self.flops += 10 * count
-        return count, False
-
-    def sums(self) -> tuple[float, float]:
-        return distributed.sums(self._system, self._runs)
-
-    def move(self) -> Array:
-        return self._system.coefficients
-
-
-class GreedyRows:
-    """Max-distance Kaczmarz. A rank tracks the losses of its rows, and the winner sends its row."""
-
-    def __init__(
-        self,
-        ranks: Ranks,
-        problem: Problem,
-        loop: Loop,
-        runs: Array,
-        residual: Array,
-        longest: int,
-    ) -> None:
-        self._ranks, self._runs, self._residual = ranks, runs, residual
-        self._relaxation, self.flops = loop.relaxation, 0.0
-        (height, width), dtype = problem.shape, residual.dtype
-        sketches = sketch_set.build(problem, METHODS["kaczmarz"])
+    def __init__(self, problem: DistributedProblem, relaxation: float) -> None:
+        local, dtype, longest = problem.local, np.dtype(problem.double), int(problem.longest_row)
+        plan = Plan(self.method.name, "max_distance", False, _on_ranks(problem))
+        super().__init__(problem, plan, ROWS, local.squares(False), problem.shape[0])
+        first_test = steps_to_first_test(self.count, self.count, accelerate=False)
+        self.pace = self.pace._replace(first_test=first_test, endless_noise=UNDERFLOW)
+        self._relaxation, self.setup_flops = relaxation, 4.0 * problem.entries
+        (height, width), sketches = local.shape, build(local, self.method)
         gram = rows = sketches.rows()
-        if problem.sparse:
+        if local.sparse:
             gram = to_kernel((sketches.whitening() @ to_array(rows)).conj().T)
         y, image, steps = np.empty((3, height), dtype)
         self._block = distributed.Block(
-            Tracked(gram, Singles(height), y, image, steps, 0.0),
-            RULES["max_distance"]
-            ._build(Site(sketches, height, False, dtype, problem.sparse, False, 0.0))
-            .fold,  # type: ignore[arg-type]
-            rows,
-            sketches.whitener.scales,  # type: ignore[union-attr]
-            np.zeros(width, dtype),
-            np.zeros(width, dtype),
+            system=Tracked(gram, Singles(height), y, image, steps, 0.0),
+            fold=RULES["max_distance"]._build(Site(sketches, local.sparse, 0.0)).fold,
+            rows=rows,
+            scales=sketches.whitener.scales,  # type: ignore[union-attr]
+            zeros=np.zeros(width, dtype),
+            move=np.zeros(width, dtype),
         )
         self._buffer = np.zeros(1 + longest + longest * dtype.itemsize // 8, np.int64)
         entries, columns, values = np.split(self._buffer, [1, 1 + longest])
         self._step = distributed.Step(entries, columns, values.view(dtype))
 
-    def sketched_residual(self) -> Array:
-        return self._block.scales * self._residual
-
-    def restart(self) -> None:
+    def restart(self, target: Array, keep_directions: bool) -> None:
         block = self._block
-        block.move[:] = 0
-        distributed.restart_share(block.system, block.fold, self._runs, self.sketched_residual())
+        self.origin, self._left, block.move[:] = self.iterate.x, min(self.count, LEAST_LEG), 0
+        distributed.restart_share(block.system, block.fold, block.scales * target)
 
-    def advance(self, steps: int) -> tuple[int, bool]:
-        """Returns the steps made, and whether no loss was left."""
-        for made in range(steps):
-            loss, owner = self._ranks.highest(distributed.bid(self._block.fold))
+    def step(self, room: int) -> int:
+        ranks, made, flops = self.problem.ranks, 0, 0
+        while made < room and self._left:
+            loss, owner = ranks.highest(distributed.bid(self._block.fold))
             if loss == 0:
-                return made, True
-            if owner == self._ranks.rank:
+                self._left = 0
+                break
+            if owner == ranks.rank:
                 distributed.write_step(self._block, self._relaxation, self._step)
-            self._ranks.share(self._buffer, owner)
-            self.flops += distributed.apply_step(self._block, self._step)
-        return steps, False
+            ranks.share(self._buffer, owner)
+            flops += distributed.apply_step(self._block, self._step)
+            made, self._left = made + 1, self._left - 1
+        self.flops += sum(ranks.gather(flops))
+        return made
 
-    def sums(self) -> tuple[float, float]:
-        totals = np.array(distributed.sums(self._block.system, self._runs))
-        self._ranks.add(totals)
-        return totals[0], totals[1]
+    def level(self, residuals: Array) -> float:
+        return self.problem.row_norm(self._block.scales * residuals)
 
-    def move(self) -> Array:
-        return self._block.move
+    def measure_leg(self) -> tuple[float, float] | None:
+        if self._left:
+            return None
+        self._left, system = min(self.count, LEAST_LEG), self._block.system
+        return self.problem.row_norm(system.image), self.problem.row_norm(system.coefficients)
+
+    def moved(self) -> Array:
+        return self.origin + self._block.move

@@ -2,16 +2,12 @@
 
 from typing import NamedTuple
 
-from .. import loop
 from ..algebra.matrices import Dense, Matrix, Sparse, dot_row, entry, span
 from ..algebra.vectors import clear, norm
 from ..residuals.folds import MAX_WIDTH, ROOT, Maxima, largest, refold_all, refold_touched
 from ..residuals.grams import Implicit, apply_gram, subtract_row
-from ..residuals.systems import rounding_scale, total_loss
+from ..residuals.systems import reset
 from ..residuals.tracked import Tracked
-from ..stopping.judge import Records
-from ..stopping.schedule import Pace
-from ..sweeps import simultaneous
 from ..toolchain.compiler import Array, at, generic, kernel, signed
 
 
@@ -21,37 +17,14 @@ def length(vector: Array) -> float:
 
 
 @kernel
-def restart_share(system: Tracked, fold: Maxima | None, runs: Array, target: Array) -> None:
-    loop.restart(system, fold, runs[0], target, target)  # without bounds, no limits are read
+def apply_share(gram: Implicit, direction: Array) -> None:
+    """This rank's term of AᴴA·direction, in one pass over its rows. It is left in the gram."""
+    apply_gram(gram, direction, False, False)
 
 
 @kernel
-def sums(system: Tracked, runs: Array) -> tuple[float, float]:
-    return total_loss(system, runs[0]), rounding_scale(system)
-
-
-@kernel
-def end_shared_leg(pace: Pace, records: Records, loss: float, size: float, idle: bool) -> None:
-    """Decide from the whole system's `sums`, as the serial loop does, whether a test is due."""
-    loop.end_leg(pace, records.runs[0], records.schedules[0], loss, size, idle)
-
-
-@kernel
-def turn(image: Array, direction: Array, runs: Array) -> None:
-    """CG's next direction p."""
-    simultaneous.next_direction(runs[0], image, direction)
-
-
-@kernel
-def apply_share(gram: Implicit, direction: Array) -> int:
-    """This rank's term of Gp, left in ``gram.result``. Returns its flops."""
-    return apply_gram(gram, direction, False, True)
-
-
-@kernel
-def descend_together(y: Array, image: Array, direction: Array, change: Array, runs: Array) -> None:
-    """CG from the summed ``change`` = Gp on."""
-    simultaneous.descend(runs[0], y, image, direction, change, 1.0, 0.0)
+def restart_share(system: Tracked, fold: Maxima, target: Array) -> None:
+    reset(system, fold, target, target, 1.0)  # without bounds, no limits are read
 
 
 class Step(NamedTuple):

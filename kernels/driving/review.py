@@ -25,7 +25,7 @@ from ..stopping.judge import HALVED, Records, Trial, judge
 from ..stopping.refinement import Sizes
 from ..stopping.schedule import Pace, is_periodic
 from ..stopping.stall import is_best, note_best
-from ..stopping.verdict import Evidence, Limits, is_solved, misfit
+from ..stopping.verdict import Evidence, Limits, is_solved, misfit, peak_misfit
 from ..toolchain.compiler import Array, bits_of, by_reference, float_of, inline, kernel, part
 from .iterates import Equations, Iterates, Norms, confine
 
@@ -188,14 +188,13 @@ def set_tolerance(task: Task, starting: bool, start_residual: float) -> None:
 
 @part
 def _peak_misfit(norms: Norms, iterates: Iterates, c: int) -> float:
-    """Half the backward error in the ∞-norm. A few rows can hide in the rounding of many."""
     residual = b = x = 0.0
     for i in range(len(norms.inverse_rows)):
         residual = max(residual, norms.inverse_rows[i] * square(iterates.residuals[c, i]))
         b = max(b, norms.inverse_rows[i] * square(iterates.b[c, i]))
     for j in range(iterates.x.shape[1]):
         x = max(x, square(iterates.x[c, j]))
-    return math.sqrt(residual) / (math.sqrt(x) + math.sqrt(b)) / 2 if b > 0 else 0.0
+    return peak_misfit(math.sqrt(residual), math.sqrt(x), math.sqrt(b))
 
 
 @inline

@@ -50,10 +50,10 @@ class Limits(NamedTuple):
 
     epsilon: float  # of the precision of A and x
     frobenius: float  # of [A; damp·I]
-    typical_column: float  # its root mean square column norm
-    rounding: float  # the misfit that the plan's own arithmetic leaves
-    accelerated: bool  # CG or a line search: a restart loses something
-    bounded_drift: bool  # x cannot run off along a null space, and so make rounding look large
+    typical_column: float = 0.0  # its root mean square column norm
+    rounding: float = 0.0  # the misfit that the plan's own arithmetic leaves
+    accelerated: bool = False  # CG or a line search: a restart loses something
+    bounded_drift: bool = True  # x cannot run off along a null space, and make rounding look large
     least_singular_value: float = 0.0  # a lower bound on it, such as damp
     longest_row: float = 1.0  # the most terms in an entry of Ax
 
@@ -74,6 +74,12 @@ def misfit(
 ) -> float:
     """The backward error of x. The ``row_`` norms are with each row of A scaled to unit norm."""
     return residual / (weight + b + TINY) + row_residual / (row_weight + row_b + TINY)
+
+
+@inline
+def peak_misfit(row_residual: float, x: float, row_b: float) -> float:
+    """Half of it in the ∞-norm, since a few rows can hide in the rounding of many."""
+    return row_residual / (x + row_b) / 2 if row_b > 0 else 0.0
 
 
 @inline

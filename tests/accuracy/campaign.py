@@ -20,9 +20,11 @@ from references import by_pivoted_qr
 from scipy.sparse.linalg import aslinearoperator
 
 import adasketch
-from adasketch._planning import blocks, costs, default, facts, once, planner, table
+from adasketch._planning import costs, default, factoring, facts, once, planner, table
+from adasketch._steppers import low_rank
 
-FORCED = [row.name for row in (table.SAMPLE, *table.ITERATIONS, *table.FACTORS)]
+FOR_A_MATRIX = [row for row in table.PLANS if table.MATRIX in row.kinds and table.SOLVE in row.uses]
+FORCED = [row.name for row in FOR_A_MATRIX if row.name != "max-distance Gauss-Seidel"]
 WITHOUT_FACTOR = ["no factor", "operator, no factor", "MPI"]
 WAYS = ["solve", "Solver", "batch", "stack", "handle", "operator", *WITHOUT_FACTOR[:2], *FORCED]
 LARGE_WAYS = ["solve", "Solver", "handle", "operator"]
@@ -55,23 +57,24 @@ HANDLE_RTOL = 1e4  # ε
 @contextlib.contextmanager
 def forced(name):
     """The plan goes first wherever it applies, however small A is. The factors stay behind it."""
-    iteration = [row for row in table.ITERATIONS if row.name == name]
-    factor = [row for row in table.FACTORS if row.name == name]
+    (row,) = (row for row in table.PLANS if row.name == name)
+    iterates = isinstance(row, table.Iterative)
 
     def at_once(self, *_):
-        return None if iteration else self.factor_within(np.inf)
+        return None if iterates else self._direct_within(np.inf)
 
-    changes = [(default.Default, "_factor_at_once", at_once)]
-    if iteration:
-        changes += [(default, "ITERATIONS", (*iteration, table.ITERATIONS[-1]))]
+    changes = [(default.Default, "_direct_at_once", at_once)]
+    if iterates:
+        rest = [each for each in table.PLANS if type(each) is not type(row) or each.name == "CGLS"]
+        changes += [(table, "PLANS", (row, *rest))]
         changes += [(costs, "sweep", lambda *_: 1e-9), (planner, "default_maxiter", _fewer_steps)]
         changes += [(facts, "_UNCACHED", 0)] if "Kaczmarz" in name else []
-        changes += [(blocks, "_LEAST_RANK", 1), (blocks, "_ORDER_OVER_RANK", 3)]
-    elif factor:
-        changes += [(default, "FACTORS", (*factor, *table.FACTORS))]
+        changes += [(low_rank, "_LEAST_RANK", 1), (low_rank, "_ORDER_OVER_RANK", 3)]
+    elif isinstance(row, table.Direct):
+        changes += [(table, "PLANS", (row, *table.PLANS))]
         changes += [(costs, "qr", lambda *_: 1e300)] if "augmented" in name else []
     else:
-        changes += [(table, "_SAMPLE_ENTRIES", 0)]
+        changes += [(factoring, "_SAMPLE_ENTRIES", 0)]
     with contextlib.ExitStack() as stack:
         for change in changes:
             stack.enter_context(mock.patch.object(*change))
@@ -93,7 +96,7 @@ def naming_rows():
 
     def row_of(result):
         rows = (key for key, plan in built if getattr(plan, "plan", None) is result.plan)
-        return next((key for key in rows if key in [*FORCED, table.LOCAL_SOURCE.name]), None)
+        return next((key for key in rows if key in [row.name for row in table.PLANS]), None)
 
     with mock.patch.object(once.Once, "__call__", spy):
         yield row_of
@@ -117,7 +120,7 @@ def _over_ranks(A, b):
     from mpi4py import MPI
 
     rows = np.array_split(np.arange(len(b)), MPI.COMM_WORLD.size)[MPI.COMM_WORLD.rank]
-    with mock.patch("adasketch.mpi.default_maxiter", _fewer_steps):
+    with _with_fewer_steps():
         return adasketch.mpi.solve(A[rows], b[rows])
 
 

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from adasketch._run.lookout import GO_ON, LEAVE, SETTLE, Lookout
-from adasketch._run.solution import Goal
+from adasketch._driver.monitor import GO_ON, LEAVE, SETTLE, ConvergenceMonitor
+from adasketch._problem.iterate import Goal
 from adasketch.kernels import state
 from adasketch.kernels.state import LEAST_SQUARES, RUNNING, SOLVED
 from adasketch.kernels.stopping import refinement, schedule, stall
@@ -154,31 +154,31 @@ def test_stall(residual, moved, stalls_at):
     assert next(stalled, None) == stalls_at
 
 
-def follow(lookout, level):
+def follow(monitor, level):
     """The advice that ends a run with this level after so many sweeps, and when it came."""
-    while level(lookout.pause) > 1e-8:
-        sweeps = lookout.pause
-        if (advice := lookout.look(sweeps, level(sweeps), 1e-8)) != GO_ON:
+    while level(monitor.pause) > 1e-8:
+        sweeps = monitor.pause
+        if (advice := monitor.look(sweeps, level(sweeps), 1e-8)) != GO_ON:
             return advice, sweeps
-    return GO_ON, lookout.pause
+    return GO_ON, monitor.pause
 
 
 def test_a_slow_iteration_costs_a_fraction_of_the_factor_that_follows_it():
-    def lookout():
-        return Lookout(lambda sweeps: sweeps >= 600, lambda: True, 1)
+    def monitor():
+        return ConvergenceMonitor(1, lambda sweeps: sweeps >= 600, lambda: True)
 
-    advice, sweeps = follow(lookout(), lambda sweeps: 1 / sweeps)
+    advice, sweeps = follow(monitor(), lambda sweeps: 1 / sweeps)
     assert advice == LEAVE and sweeps < 600 / 4
-    assert follow(lookout(), lambda sweeps: 0.95**sweeps)[0] == GO_ON
+    assert follow(monitor(), lambda sweeps: 0.95**sweeps)[0] == GO_ON
 
 
 def test_a_restart_that_raises_the_level_is_no_reason_to_leave():
-    lookout = Lookout(lambda _: False, lambda: False, 1)
-    assert [lookout.look(*seen, 1e-16) for seen in ((4, 1e-9), (7, 1e-4))] == [GO_ON, GO_ON]
+    monitor = ConvergenceMonitor(1)
+    assert [monitor.look(*seen, 1e-16) for seen in ((4, 1e-9), (7, 1e-4))] == [GO_ON, GO_ON]
 
 
 def test_without_a_factor_polishing_has_a_limit():
-    lookout = Lookout(lambda _: False, lambda: False, 1)
-    lookout.note_accepted(1000)
-    advice, sweeps = follow(lookout, lambda sweeps: 1 / sweeps)
+    monitor = ConvergenceMonitor(1)
+    monitor.note_accepted(1000)
+    advice, sweeps = follow(monitor, lambda sweeps: 1 / sweeps)
     assert advice == SETTLE and 2000 < sweeps < 2500

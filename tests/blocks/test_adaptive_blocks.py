@@ -12,7 +12,7 @@ from support import relative_error, trace
 
 import adasketch
 from adasketch import AdaptiveBlocks, ConvergenceWarning, Status
-from adasketch._adaptive.steps import BlockSteps
+from adasketch._steppers.blocks import BlockSteps
 
 METHODS = "gauss_seidel", "kaczmarz", "coordinate_descent"
 

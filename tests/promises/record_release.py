@@ -43,7 +43,9 @@ TARGETS = np.c_[POINTS.sum(axis=1), POINTS.prod(axis=1)]
 def public_callables():
     found = {name: getattr(adasketch, name) for name in adasketch.__all__}
     for module in MODULES:
-        for name, value in vars(getattr(adasketch, module)).items():
+        names = vars(getattr(adasketch, module))
+        for name in names.get("__all__", names):
+            value = names[name]
             home = getattr(value, "__module__", "")
             if not name.startswith("_") and home.startswith(f"adasketch.{module}"):
                 found[f"{module}.{name}"] = value

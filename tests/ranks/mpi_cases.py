@@ -12,6 +12,7 @@ import sys
 import traceback
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import campaign
 import numpy as np
@@ -22,7 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import adasketch
 from adasketch import ConvergenceWarning, Status
-from adasketch.kernels.driving import distributed
+from adasketch._steppers import cg
 
 CASES = {}
 GREEDY = {"method": "kaczmarz", "rule": "max_distance"}
@@ -140,28 +141,15 @@ def default_warns_where_a_penalty_hides_the_other_rows(comm):
 @case
 def a_rank_that_rounds_differently(comm):
     """As a processor with another vector width does, the last rank sums in another order."""
-    rng, kept = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(size, 30)))[0] for size in (200, 30))
     A, b = left * np.geomspace(1, 1e-3, 30) @ right.T, rng.normal(size=200)
 
-    def in_reverse(kernel):
-        def reversing(*arguments):
-            vectors = [each for each in arguments if np.shape(each) == (30,)]
-            for vector in vectors:
-                vector[:] = vector[::-1]
-            kernel(*arguments)
-            for vector in vectors:
-                vector[:] = vector[::-1]
+    def in_reverse(left, right):
+        return float(np.cumsum((left * right)[::-1])[-1])
 
-        return reversing
-
-    for name in ("turn", "descend_together") if comm.rank == comm.size - 1 else ():
-        kept[name] = getattr(distributed, name)
-        setattr(distributed, name, in_reverse(kept[name]))
-    try:
+    with mock.patch.object(cg, "inner", in_reverse if comm.rank == comm.size - 1 else cg.inner):
         result = solve(comm, A, b)
-    finally:
-        vars(distributed).update(kept)
     assert_shortest(result, A, b, 1e-9)
 
 

@@ -109,7 +109,7 @@ BEGIN = """
     from adasketch.kernels.toolchain.numba_private import FAMILIAR
 
     problem, records = StoredProblem(np.eye(2)), all_records(1)
-    iterates = new_iterates(problem, problem.dtype, 1)
+    iterates = new_iterates(problem.shape, False, problem.dtype, 1)
     iterates.b[:] = 3, 4
     tolerances = state.Tolerances(1e-8, 0.0, 1, True, False)
     kernels.begin(problem.equations(), iterates, records, tolerances, True)

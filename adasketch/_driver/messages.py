@@ -1,0 +1,143 @@
+"""One sentence on how a run ended and, on failure, what to try."""
+
+import math
+
+import numpy as np
+
+from .._input.checks import Array
+from .._methods import GaussSeidel, Kaczmarz, SketchAndProject
+from .._problem.problem import Problem
+from .._problem.request import Request
+from .._steppers.accuracy import FEW_DIGITS
+from .._steppers.stepper import Outcome, Stepper
+from ..kernels import state
+from ..kernels.stopping.verdict import DOUBLE_EPSILON
+
+_DEFAULT = "the default method='auto' with rule='auto'"
+# `lstsq` drops a column below max(m, n)·ε of the largest. Beyond these sizes that would call
+# noise a column in honest units, or the reverse.
+_NOISE_SIZES = 64, 45_000
+_DOMINANT = 0.6  # of ‖x‖²: more than any one of several equal coefficients has
+
+
+def _remedy(stepper: Stepper) -> str:
+    """For a default that A's condition has defeated."""
+    return "pass damp to regularise the problem" if stepper.is_direct else stepper.problem.remedy
+
+
+def _advice(stepper: Stepper, chosen: bool) -> str:
+    """``chosen`` says that the library picked the plan."""
+    if stepper.kept:
+        return (
+            "the rows that fit best may be noisy, hold gross errors, or not determine x; "
+            "try a larger rtol, a smaller q, or a larger q respectively"
+        )
+    if chosen:
+        return f"A is too ill-conditioned for this; {_remedy(stepper)}"
+    if isinstance(stepper.method, GaussSeidel):
+        return f"A may not be positive definite; try {_DEFAULT}"
+    if isinstance(stepper.method, Kaczmarz | SketchAndProject) and not stepper.problem.damp:
+        return (
+            "the system may be inconsistent, which projections onto equations cannot solve; "
+            f"try method='coordinate_descent', or {_DEFAULT}"
+        )
+    return f"A may be ill-conditioned; try {_DEFAULT}"
+
+
+def _stall(stepper: Stepper, cause: int, chosen: bool) -> tuple[str, str]:
+    method, advice = stepper.method, _advice(stepper, chosen)
+    if cause == state.PRECISION and not stepper.kept:
+        return "Reached rounding level", (
+            "the precision allows no better; raise rtol, use double if A is single, or pass damp"
+        )
+    if cause == state.DIVERGED:
+        return "Diverged, and returned the best iterate", advice
+    partial = isinstance(method, SketchAndProject) or (method and method.blocks is not None)
+    if cause == state.NO_LOSS and partial:
+        return "No sketch has a loss left", (
+            "the sketches miss part of the system, or it is inconsistent; add sketches that "
+            f"cover the rest, or try {_DEFAULT}"
+        )
+    if stepper.skips_sketches:
+        advice = f"the sketches with a positive weight may miss part of the system, or {advice}"
+    return "Stopped making progress", advice
+
+
+def _found(steps: int, relative: float) -> str:
+    plural = "" if steps == 1 else "s"
+    return f"after {steps} projection{plural}, with a relative residual of {relative:.2g}"
+
+
+def describe_success(status: int, steps: int, relative: float, caveat: str = "") -> str:
+    what = "Solved" if status == state.SOLVED else "Found a least-squares solution"
+    return f"{what} {_found(steps, relative)}{caveat}."
+
+
+def describe(stepper: Stepper, outcome: Outcome, request: Request, chosen: bool) -> str:
+    status, steps, relative = outcome.status, outcome.iterations, outcome.relative_residual
+    caveat = (
+        f" over the {stepper.kept} rows that fit best (the quantile's share)"
+        if stepper.kept
+        else ""
+    )
+    sweep = stepper.count
+    sweeps = f"{steps / sweep:.6g} sweep{'' if steps == sweep else 's'}"
+    if outcome.cause == state.AT_NOISE:
+        return (
+            f"Reached the noise level after {sweeps}, at a residual of {outcome.residual_norm:.3g}."
+        )
+    if status == state.STOPPED and outcome.cause == state.OUT_OF_STEPS:
+        return f"Made {sweeps}, as asked, to a relative residual of {relative:.2g}{caveat}."
+    if request.noise is not None and status != state.STOPPED:
+        caveat += f", whose norm of {outcome.residual_norm:.3g} is above the given noise"
+    if status <= state.LEAST_SQUARES:
+        if outcome.error > FEW_DIGITS:
+            digits = max(math.floor(-math.log10(outcome.error)), 0) if outcome.error < 1 else 0
+            caveat += (
+                f", but A is so ill-conditioned that x has only about {digits} sure "
+                f"digit{'s' * (digits != 1)}; {_remedy(stepper)}"
+            )
+        return describe_success(status, steps, relative, caveat)
+    found = _found(steps, relative) + caveat
+    if status == state.STOPPED:
+        return f"Stopped by the callback {found}."
+    if request.noise is not None and not (status == state.MAXITER and request.limited):
+        return f"Gave up {found}: check that noise is the norm of all the noise, or give sweeps."
+    if status == state.MAXITER:
+        advice = "raise maxiter" if chosen else f"raise maxiter, or try {_DEFAULT}"
+        if request.to_rounding_level and not request.limited:
+            advice = _advice(stepper, chosen)
+        return (
+            f"Reached maxiter {found}: maxiter counts projections, and this was "
+            f"{steps / sweep:.3g} sweeps of {sweep}; {advice}."
+        )
+    what, advice = _stall(stepper, outcome.cause, chosen)
+    return f"{what} {found}: {advice}."
+
+
+def describe_noise_column(problem: Problem, squares: Array, x: Array) -> str:
+    """A warning if x is dominated by columns below rounding level beside the largest; or ""."""
+    size = min(max(*problem.shape, _NOISE_SIZES[0]), _NOISE_SIZES[1])
+    level = 4 * problem.epsilon + size * DOUBLE_EPSILON
+    if not len(squares):
+        return ""
+    largest = squares[squares.argmax()]  # quicker than max() on a short array
+    floor = level**2 * largest
+    if squares[squares.argmin()] > floor:
+        return ""
+    faint = ((squares > 0) & (squares <= floor)).nonzero()[0]
+    if not len(faint):
+        return ""
+    sizes = abs(x.reshape(len(x), -1)).astype(np.float64)
+    shares = (sizes / sizes.max(axis=0)) ** 2
+    shares = np.nan_to_num(shares[faint] / shares.sum(axis=0))
+    # Where most columns are faint, it is the largest that is odd, and only a lone one is suspect.
+    together = shares.sum(axis=0) if 2 * len(faint) <= len(x) else shares
+    if not (together > _DOMINANT).any():
+        return ""
+    column = faint[shares.max(axis=1).argmax()]
+    return (
+        f"column {column} of A is {math.sqrt(squares[column] / largest):.1g} of the largest, "
+        "which is below rounding level, and its coefficient dominates x. If the column is "
+        "rounding noise, drop it or pass damp; if it is in tiny units, rescale it."
+    )

@@ -1,0 +1,98 @@
+"""Whether an iterative plan of the default should go on, judged by its pace and not by a clock."""
+
+import math
+from collections.abc import Callable
+
+from .._steppers.stepper import Run
+from ..kernels import state
+from ..kernels.stopping.verdict import DOUBLE_EPSILON, Limits
+
+GO_ON, LEAVE, SETTLE = range(3)
+
+_FIRST_LOOK = 4  # sweeps
+_SPACING = 1.4  # from look to look
+# A pace that has just fallen to this share will fall on, and the rest take about twice as long.
+_SLOWING, _SLOWING_MARGIN = 0.85, 2
+PROBE = 6  # iterating gets this part of a factor's cost, however slow it seems: CG starts slowly
+# With no factor to hand over to, rounding level may take about as long again as the tolerance
+# took, and a few sweeps more in case a huge part of b let the tolerance be met at once.
+_POLISHING, _POLISHING_SWEEPS = 2.25, 64
+_STILL_FALLING = 1e-3  # a level that has fallen so far in that time earns the same time again
+
+
+class ConvergenceMonitor:
+    """Watches an iteration with ``count`` steps in a sweep, for whether to leave it.
+
+    ``prefers_direct(sweeps)`` says whether a sound direct plan costs less than so many sweeps, and
+    ``has_direct()`` whether any fits. The run is left in any case after ``most_sweeps``, or where
+    its level falls by less than ``least_pace`` e-folds a sweep. Unless it ``settles``, it must
+    reach rounding level or hand over.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        prefers_direct: Callable[[float], bool] = lambda _: False,
+        has_direct: Callable[[], bool] = lambda: False,
+        most_sweeps: float = math.inf,
+        least_pace: float = 0.0,
+        settles: bool = True,
+    ) -> None:
+        self._prefers_direct, self._count = prefers_direct, max(count, 1)
+        self._has_direct, self._most_sweeps, self._settles = has_direct, most_sweeps, settles
+        self._sweeps, self._level, self._deadline = 0.0, math.inf, math.inf
+        self._least_pace, self._pace = least_pace, 0.0
+        self.pause = math.ceil(min(2 if least_pace else _FIRST_LOOK, most_sweeps) * self._count)
+
+    def consult(self, run: Run, limits: Limits) -> int:
+        """At a pause. If the run is to settle for what it has, its next test is made its last."""
+        assert run.records is not None
+        runs, tasks, schedules, _ = run.records
+        task, schedule = state.read(tasks), state.read(schedules)
+        is_before_tolerance = task.to_rounding_level and task.misfit == math.inf
+        further = limits.rounding / task.rtol if is_before_tolerance else 1.0
+        target = max(further * schedule.goal, schedule.floor)
+        advice = self.look(int(run.iterations), schedule.lowest, target)
+        if advice == SETTLE:
+            tasks["give_up"], runs["reason"] = True, state.PERIODIC
+        return advice
+
+    def note_test(self, run: Run) -> None:
+        assert run.records is not None
+        if (iterations := run.records.tasks["accepted_at"][0]) >= 0:
+            self.note_accepted(iterations)
+
+    def note_accepted(self, iterations: int) -> None:
+        """The tolerance has been met, and the solve goes on to rounding level."""
+        if self._settles and self._deadline == math.inf:
+            self._deadline = _POLISHING * iterations / self._count + _POLISHING_SWEEPS
+            self._grace, self._level_before_grace = self._deadline / 2, self._level
+            self.pause = min(self.pause, math.ceil(self._deadline * self._count))
+
+    def look(self, iterations: int, level: float, target: float) -> int:
+        """``level`` is the lowest so far, and ``target`` that at which the run will end."""
+        sweeps = iterations / self._count
+        if sweeps >= self._most_sweeps:
+            return LEAVE
+        if self._level < math.inf and level > 0:
+            rate = math.log(self._level / level) / (sweeps - self._sweeps)
+            needed = math.log(level / max(target, DOUBLE_EPSILON * level))
+            left = needed / rate if rate > 0 else math.inf
+            if self._least_pace and rate < self._least_pace:
+                return LEAVE
+            left *= _SLOWING_MARGIN if rate < _SLOWING * self._pace else 1
+            self._pace = rate
+            # A pace can flatter for ever, so what has been spent counts against the plan too.
+            if self._prefers_direct(min(max(left, sweeps), PROBE * sweeps)):
+                return LEAVE
+        if sweeps >= self._deadline:
+            if self._has_direct():
+                self._deadline, self._settles = math.inf, False
+            elif level < _STILL_FALLING * self._level_before_grace < math.inf:
+                self._deadline, self._level_before_grace = sweeps + self._grace, level
+            else:
+                return SETTLE
+        self._sweeps, self._level = sweeps, level
+        later = min(_SPACING * sweeps + 1, self._most_sweeps, self._deadline)
+        self.pause = math.ceil(later * self._count)
+        return GO_ON

@@ -1,0 +1,42 @@
+"""A prepared solver inside other code: as a compiled handle, or as a preconditioner."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._driver.drive import drive
+from .._input.checks import Array
+from .._planning.named import Named
+from .._planning.planner import Planner
+from .._problem.request import Request
+from ..kernels.driving.embedded import Handle
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+
+@np.errstate(all="ignore")
+def make_handle(planner: Planner, seeds: Array) -> Handle:
+    with planner.once.lock():
+        handle = planner.once("handle", planner.for_handle).new_handle(planner.dtype)
+    handle.records.runs["random"] = seeds
+    roots = handle.roots if planner.problem.roots is None else planner.problem.roots
+    return handle._replace(roots=roots, busy=np.zeros(1, np.int64))
+
+
+@np.errstate(all="ignore")
+def make_preconditioner(planner: Planner, sweeps: int) -> "LinearOperator":
+    from scipy.sparse.linalg import LinearOperator
+
+    problem, dtype = planner.problem, planner.dtype
+    if not isinstance(planner, Named):
+        planner = planner.once(Named, Named, problem, planner.options, planner.facts.solves)
+    stepper = planner.for_preconditioner()
+
+    @np.errstate(all="ignore")
+    def apply(vector: Array) -> Array:
+        held = np.result_type(dtype, np.complex64) if vector.dtype.kind == "c" else dtype
+        request = Request(rtol=0.0, atol=0.0, maxiter=2 * sweeps * stepper.count, dtype=held)
+        return drive(stepper, problem.weigh(vector.ravel()), None, request).x
+
+    return LinearOperator(problem.shape[::-1], apply, dtype=dtype)

@@ -1,0 +1,202 @@
+"""A stack of separate systems: one compiled loop over parts of it, spread over threads."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from .._driver.report import Reported
+from .._input.checks import Array, as_numbers, check_bounds, check_row_weights, require_finite
+from .._input.precision import EPSILON, double, flop_weight, rank_cutoff, working_dtype
+from .._input.storage import column_panels, dense_rows
+from .._input.workers import allowing, count_workers, spread
+from .._planning.call import Call, request_for, watcher_for
+from .._planning.default import planner_for
+from .._planning.options import Setup
+from .._problem.constraints import Box
+from .._result import Plan, Result
+from .._sketching.workspace import all_records, new_iterates
+from .._steppers.active_set import EXACT, largest_block, new_search
+from ..kernels.active_set import Columns
+from ..kernels.algebra.gram_schmidt import Orthogonalised, PseudoInverse
+from ..kernels.driving import stacks
+from ..kernels.driving.bounded import ByActiveSet
+from ..kernels.driving.embedded import ByFactor, Handle
+from ..kernels.driving.iterates import Equations
+from ..kernels.state import COORDINATES, LEAST_SQUARES, Report, new_records
+from ..kernels.stopping.verdict import Limits
+from .solving import solve_planned
+
+_BY_QR = Plan("auto", "auto", True, "one block for each system, by pivoted QR")
+_MOST_FLOPS = 2e6  # beyond this, LAPACK saves a system more than planning it costs
+_PART_ENTRIES, _PART_FLOPS = 1 << 18, 3e7  # of a part: a few milliseconds
+
+
+def _check_starts(x0: Any, shape: tuple[int, ...]) -> Array | None:
+    count, _, width = shape
+    if x0 is None:
+        return None
+    x0 = as_numbers("x0", x0)
+    if x0.shape not in ((width,), (count, width)):
+        raise ValueError(
+            f"x0 must have shape {(count, width)} for a stack of shape {shape}; got {x0.shape}"
+        )
+    return np.broadcast_to(x0, (count, width))
+
+
+def _check_boxes(bounds: Any, A: Array) -> Array:
+    """A pair of rows for each system, or one pair for all. Without bounds they are empty."""
+    count, _, width = A.shape
+    if bounds is None:
+        return np.empty((1, 2, 0))
+    box = check_bounds(bounds, (count, width), working_dtype("A", A.dtype))
+    if box.ndim == 2:
+        return box[None]
+    return np.ascontiguousarray(box.swapaxes(0, 1)) if count else np.zeros((1, 2, width))
+
+
+class Stack:
+    """A system that the compiled loop declines, or does not solve, is planned for alone."""
+
+    def __init__(self, A: Array, b: Array, setup: Setup, call: Call) -> None:
+        count, height, width = A.shape
+        if b.shape != (count, height):
+            raise ValueError(
+                f"b must have shape {(count, height)} for a stack of shape {A.shape}; got {b.shape}"
+            )
+        self._A, self._b, self._setup, self._call = A, b, setup, call
+        self._x0, self._bounds = _check_starts(call.x0, A.shape), _check_boxes(setup.bounds, A)
+        self._weights = setup.weights
+        if setup.weights is not None:
+            self._weights = np.broadcast_to(check_row_weights(setup.weights, b.shape), b.shape)
+        # One system of zeros checks the options for all.
+        like_setup = setup._replace(bounds=self._box_of(0), weights=None)
+        like = planner_for(np.zeros((height, width), A.dtype), like_setup, 1)
+        constraint, self._damp = like.problem.constraint, like.problem.damp
+        is_default = like.options.is_open and (like.options.accelerate or constraint is not None)
+        if not (is_default and call.sweeps is call.noise is None):
+            raise ValueError(
+                "a stack of systems takes only the default method, rule and accelerate, and "
+                "neither sweeps nor noise; drop them, or call solve for each system"
+            )
+        self._request = request = request_for(like, b, self._x0, call)
+        self._workers = count_workers(call.workers)
+        watcher = watcher_for(like, b, request, call)
+        self._bar = None if watcher is None else watcher.bar
+        self._size, self._length = largest_block((height, width), self._damp)
+        self._flops = 2.0 * self._length * width * (width if self._bounds.size else self._size)
+        self._is_small = 0 < flop_weight(request.dtype) * self._flops <= _MOST_FLOPS
+        self._is_small &= isinstance(constraint, Box | None)  # compiled code knows no other
+        self._x = np.empty((count, width), request.dtype)
+        self._reports = new_records(Report, count)
+        self._complaints: dict[int, tuple[str, list[Warning]]] = {}
+        self._plan = EXACT if self._bounds.size else _BY_QR
+
+    def _box_of(self, s: int) -> Array | None:
+        return None if self._setup.bounds is None else self._bounds[s % len(self._bounds)]
+
+    def _new_way(self, limits: Limits, cutoff: float, held: Any) -> ByFactor | ByActiveSet:
+        size, length, width = self._size, self._length, self._A.shape[2]
+        if self._bounds.size:
+            columns = Columns(np.empty(width), np.empty(width), np.empty((width, width)))
+            return ByActiveSet(new_search(columns, size, size, length), limits, cutoff, 1.0)
+
+        def orthogonalised(count: int, length: int) -> Orthogonalised:
+            basis, upper = np.empty((count, length), held), np.empty((size, count), held)
+            return Orthogonalised(basis, upper, np.empty(count, np.int64), np.empty(count))
+
+        factors = orthogonalised(width, length), orthogonalised(size, width)
+        work = np.empty(length, held), np.empty(size, held)
+        inverse = PseudoInverse(*factors, np.empty(width), np.empty(1, np.int64), *work)
+        return ByFactor(COORDINATES, inverse, np.empty((1, width), held), work[1], limits, 1.0)
+
+    def _run_compiled(self, part: slice) -> None:
+        dtype, (_, height, width) = self._request.dtype, self._A.shape
+        held, epsilon = double(dtype), EPSILON[dtype.char]
+        A, b = self._A[part], self._b[part]
+        if self._weights is not None:
+            roots = np.sqrt(self._weights[part])
+            A, b = roots[:, :, None] * A, roots * b
+        A, b = (np.require(each, held, ["C", "A"]).view() for each in (A, b))
+        A.flags.writeable = b.flags.writeable = False  # so that one compiled loop serves all
+        x = np.zeros((len(b), width), held)
+        if self._x0 is not None:
+            x[:] = self._x0[part]
+        columns = np.eye(width, self._length, height, held) * self._damp
+        matrix = dense_rows(columns, True)
+        cutoff = rank_cutoff(epsilon, height + width)
+        handle = Handle(
+            Equations(matrix, 0, 0.0, np.empty(self._bounds.shape[1:]), 0),
+            new_iterates((self._length, width), False, dtype, 1),
+            all_records(1),
+            self._new_way(Limits(epsilon, frobenius=0.0), cutoff, held),
+        )
+        bounds = self._bounds if len(self._bounds) == 1 else self._bounds[part]
+        stack = stacks.Stack(A, bounds, cutoff, columns, np.empty(self._length))
+        stacks.solve_stack(stack, handle, self._request.tolerances, b, x, self._reports[part])
+        self._x[part] = x
+
+    def _run_alone(self, s: int) -> None:
+        start = None if self._x0 is None else self._x0[s]
+        for name, given in ("A", self._A[s]), ("b", self._b[s]), ("x0", start):
+            if given is not None:
+                require_finite(name, given, f" in system {s}")
+        weights = None if self._weights is None else self._weights[s]
+        setup = self._setup._replace(bounds=self._box_of(s), weights=weights)
+        call = self._call._replace(x0=start, rng=0, progress=False, workers=1)
+        result, warnings = solve_planned(planner_for(self._A[s], setup, 1), self._b[s], call)
+        numbers = result.iterations, result.residual_norm, 0.0, result.flops
+        self._x[s], self._reports[s] = result.x, (result.status, 0, *numbers)
+        self._reports["flops"][s] /= flop_weight(self._request.dtype)
+        if warnings or not result.converged:
+            self._complaints[s] = result.message, warnings
+        if s == 0 and not self._is_small:
+            self._plan = result.plan
+
+    def _solve_part(self, part: slice) -> int:
+        statuses = self._reports["status"][part]
+        statuses[:] = stacks.DECLINED
+        with np.errstate(all="ignore"):
+            if self._is_small:
+                self._run_compiled(part)
+        for s in np.flatnonzero(statuses > LEAST_SQUARES).tolist():
+            self._run_alone(part.start + s)
+        return len(statuses)
+
+    def solve(self) -> Reported:
+        (count, height, width), bar, done = self._A.shape, self._bar, 0
+        entries = max(height * width, int(_PART_ENTRIES * self._flops / _PART_FLOPS))
+        parts = column_panels(entries if self._is_small else _PART_ENTRIES, count, _PART_ENTRIES)
+        with bar or contextlib.nullcontext(), allowing(self._workers):
+            for solved in spread(self._solve_part, parts if count else ()):
+                done += solved
+                if bar is not None:
+                    bar.show(done / count, f"{done} of {count} systems")
+        return self._report()
+
+    def _report(self) -> Reported:
+        count, reports = len(self._A), self._reports
+        failed = np.flatnonzero(reports["status"] > LEAST_SQUARES).tolist()
+        message = f"All {count} systems converged."
+        if failed:
+            detail = self._complaints[failed[0]][0]
+            message = f"{len(failed)} of {count} did not converge; system {failed[0]}: {detail}"
+        warnings: dict[type, Warning] = {}  # the first of each kind
+        for s, (_, found) in sorted(self._complaints.items()):
+            for each in found:
+                words = message if failed[:1] == [s] else f"system {s}: {each}"
+                warnings.setdefault(type(each), type(each)(words))
+        weight = flop_weight(self._request.dtype)
+        result = Result(
+            x=self._x,
+            converged=not failed,
+            status=reports["status"].copy(),
+            message=message,
+            iterations=reports["iterations"].copy(),
+            residual_norm=reports["residual_norm"].copy(),
+            flops=weight * float(reports["flops"].sum()),
+            setup_flops=weight * self._flops * count,
+            plan=self._plan,
+            history=None,
+        )
+        return Reported(result, list(warnings.values()))

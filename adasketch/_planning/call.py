@@ -1,0 +1,124 @@
+"""The options that come with b: when to stop, what to watch, and the random streams."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._driver.watchers import ProgressBar, Watcher
+from .._input.checks import (
+    Array,
+    as_numbers,
+    check_count,
+    check_flag,
+    check_number,
+    check_rng,
+    require_finite,
+)
+from .._problem.request import Request, default_rtol
+from .._result import Snapshot
+from ..kernels.state import NEVER
+from .planner import Planner
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+Callback = Callable[[Snapshot], bool | None]
+
+
+class Call(NamedTuple):
+    """As the caller gave them."""
+
+    x0: Any = None
+    rtol: Any = None
+    atol: Any = 0.0
+    maxiter: Any = None
+    sweeps: Any = None
+    noise: Any = None
+    rng: Any = None
+    callback: Any = None
+    callback_every: Any = None
+    record: Any = 0
+    x_true: Any = None
+    progress: Any = False
+    workers: Any = 1
+
+
+def check_unknowns(name: str, given: ArrayLike, shape: tuple[int, int], b: Array) -> Array:
+    vector, width = as_numbers(name, given), shape[1]
+    if vector.shape not in ((width,), (width, *b.shape[1:])):
+        raise ValueError(
+            f"{name} must have shape {(width, *b.shape[1:])} for A of shape {shape} and "
+            f"b of shape {b.shape}; got {vector.shape}"
+        )
+    return vector
+
+
+def request_for(planner: Planner, b: Array, x0: Array | None, call: Call) -> Request:
+    dtype = planner.dtype
+    if b.dtype.kind == "c" or (x0 is not None and x0.dtype.kind == "c"):
+        if planner.problem.constraint is not None:
+            raise ValueError("bounds need real data, and b or x0 is complex; drop bounds")
+        dtype = np.result_type(dtype, np.complex64)
+    rtol = default_rtol(dtype) if call.rtol is None else check_number("rtol", call.rtol)
+    atol, rng = check_number("atol", call.atol), check_seed(call.rng)
+    if call.maxiter is not None:
+        maxiter = check_count("maxiter", call.maxiter)
+    else:
+        maxiter = planner.maxiter if call.sweeps is None else NEVER
+    stopping_is_unset = call.rtol is call.sweeps is call.noise is None and not atol
+    return Request(
+        rtol=rtol,
+        atol=atol,
+        maxiter=maxiter,
+        dtype=dtype,
+        rtol_is_unset=call.rtol is None,
+        to_rounding_level=stopping_is_unset and planner.is_default,
+        by_default=planner.is_default,
+        limited=call.maxiter is not None,
+        sweeps=None if call.sweeps is None else check_count("sweeps", call.sweeps),
+        noise=None if call.noise is None else _check_noise(call.noise, b),
+        seeds=lambda: draw_seeds(rng, 1 if b.ndim == 1 else b.shape[1]),
+    )
+
+
+def _check_noise(noise: Any, b: Array) -> float | Array:
+    if b.ndim == 1 or np.ndim(noise) == 0:
+        return check_number("noise", noise)
+    if np.shape(noise) != b.shape[1:]:
+        raise ValueError(
+            f"noise must be a number, or have shape {b.shape[1:]} for b of shape {b.shape}; "
+            f"got {np.shape(noise)}"
+        )
+    return np.array([check_number("noise", each) for each in noise])
+
+
+def watcher_for(planner: Planner, b: Array, request: Request, call: Call) -> Watcher | None:
+    callback, every, x_true = call.callback, call.callback_every, call.x_true
+    record = check_count("record", call.record)
+    every = None if every is None else check_count("callback_every", every, 1)
+    is_watched = callback is not None or record or x_true is not None
+    if not (check_flag("progress", call.progress) or is_watched):
+        return None
+    if is_watched and b.ndim == 2:
+        raise ValueError(
+            f"callback, record and x_true need a b of shape ({len(b)},); got {b.shape}"
+        )
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one snapshot, not {callback!r}")
+    if x_true is not None:
+        x_true = check_unknowns("x_true", x_true, planner.problem.shape, b)
+        require_finite("x_true", x_true)
+    bar = ProgressBar() if call.progress else None
+    return Watcher(request.dtype, callback, every, record, x_true, bar, planner.options.is_open)
+
+
+def check_seed(rng: Seed) -> Seed:
+    return rng if rng is None or (type(rng) is int and rng >= 0) else check_rng(rng)
+
+
+def draw_seeds(rng: Seed, count: int) -> Array:
+    """The start of a random stream for each right-hand side."""
+    if rng is None:
+        return np.frombuffer(os.urandom(8 * count), np.uint64)
+    return np.random.default_rng(rng).integers(2**64, size=count, dtype=np.uint64)

@@ -1,0 +1,231 @@
+"""An x with its true residual, and the evidence for a verdict on it, in NumPy.
+
+`kernels/driving/review.py` measures the same in compiled code. This is written once for one
+right-hand side and for a panel. A norm is then a number or an array with an entry for each column,
+and so is every condition.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._input.blas import norm, scale_rows
+from .._input.checks import Array
+from .._input.precision import double
+from ..kernels.driving.iterates import units_for
+from ..kernels.state import COLUMNS, ROWS
+from ..kernels.stopping.verdict import TINY, Evidence, Limits, is_solved, misfit, peak_misfit
+from .problem import Problem
+from .request import Request, refuse_right_hand_side
+
+_ORDINARY = 1e60  # a ‖b‖ between this and its inverse needs no change of units
+
+
+class Goal(NamedTuple):
+    """See `kernels.state.Task`."""
+
+    rtol: float
+    tolerance: float
+    reference: float
+    rtol_is_unset: bool
+    to_rounding_level: bool
+    forced_size: float = 0.0
+
+
+def some(condition: Any) -> bool:
+    return condition if type(condition) is bool else bool(condition.any())
+
+
+def every(condition: Any) -> bool:
+    return condition if type(condition) is bool else bool(condition.all())
+
+
+def where(condition: Any, chosen: Any, other: Any) -> Any:
+    if isinstance(condition, np.ndarray):
+        return np.where(condition, chosen, other)
+    return chosen if condition else other
+
+
+class Iterate:
+    """In units that keep every square in range. ``lengths`` are the norms of the columns."""
+
+    b_unit = x_unit = 1.0
+    flops = 0.0
+    duals: Array | None = None  # see `sketched`
+
+    def __init__(
+        self, problem: Problem, b: Array, x0: Array | None, request: Request, lengths: Array
+    ) -> None:
+        self.problem, self.request, self.lengths = problem, request, lengths
+        held = double(request.dtype)
+        self.b = self.r = np.ascontiguousarray(b, held)
+        self._is_rounded = request.dtype != held
+        self.from_zero = x0 is None and problem.constraint is None
+        shape = (problem.shape[1], *b.shape[1:])
+        self.x = np.zeros(shape, held) if x0 is None else np.array(x0, held)
+        reference = problem.row_norm(self.b)
+        if problem.exponent or not every((reference > 1 / _ORDINARY) & (reference < _ORDINARY)):
+            self._change_units(b, x0)
+            reference = problem.row_norm(self.b)
+        self.plain_residual = self.residual = reference
+        self.yardstick, forced_size = self.b, 0.0
+        if not self.from_zero:
+            is_zero = reference == 0  # the first residual then stands for b
+            if problem.damp:
+                self.x *= reference > 0  # the one minimiser where b = 0
+            self.move_to(self.x)
+            if not np.isfinite(self.x).all():
+                refuse_right_hand_side(b, x0)
+            self.yardstick = self.b + is_zero * self.r
+            forced_size = is_zero * norm(self.x) + norm(self.as_returned(0 * self.x))
+            reference = where(is_zero, self.plain_residual, reference)
+        tolerance = request.rtol * reference
+        if request.atol:
+            tolerance = np.maximum(tolerance, request.atol / self.b_unit)
+        self.goal = Goal(
+            rtol=request.rtol,
+            tolerance=tolerance,
+            reference=reference,
+            rtol_is_unset=request.rtol_is_unset,
+            to_rounding_level=request.to_rounding_level,
+            forced_size=problem.agreed(forced_size),
+        )
+
+    def _change_units(self, b: Array, x0: Array | None) -> None:
+        def parts(vectors: Array) -> Array:
+            return np.maximum(abs(vectors.real), abs(vectors.imag))  # type: ignore[no-any-return]
+
+        exponent = self.problem.exponent
+        sizes = np.log2(np.atleast_1d(self.problem.row_peak(parts(self.b))))
+        starts = np.log2(np.atleast_1d(parts(self.x).max(axis=0, initial=0)))
+        if not ((sizes < math.inf) & (starts < math.inf)).all():
+            refuse_right_hand_side(b, x0)
+        sizes = self.problem.agreed(np.where(sizes > -math.inf, sizes, starts + exponent))
+        units = np.array([units_for(size, exponent) for size in sizes.tolist()]).T
+        self.b_unit, self.x_unit = units if b.ndim == 2 else units[:, 0].tolist()
+        self.b = self.r = self.b * (1 / self.b_unit)
+        self.x, self._is_rounded = self.x * (1 / self.x_unit), True
+
+    # Moving x.
+
+    def answer(self) -> Array:
+        """x in the caller's units and type."""
+        return (self.x * self.x_unit).astype(self.request.dtype) if self._is_rounded else self.x
+
+    def projected(self, x: Array) -> Array:
+        constraint = self.problem.constraint
+        if constraint is None:
+            return x
+        if self.x_unit == 1:
+            return constraint.project(x)
+        return constraint.project(x * self.x_unit) * (1 / self.x_unit)
+
+    def as_returned(self, x: Array) -> Array:
+        """The x that is verified meets the constraint, and is one that the caller's type holds."""
+        if self.problem.constraint is not None and np.isfinite(x).all():
+            x = self.projected(x)
+        if self._is_rounded:
+            x = (x * self.x_unit).astype(self.request.dtype).astype(x.dtype) * (1 / self.x_unit)
+        return x
+
+    def move_to(self, x: Array) -> None:
+        """Take this as x, and recompute its residual."""
+        problem = self.problem
+        self.x, self.from_zero = problem.agreed(self.as_returned(x)), False
+        image = self._times(self.x)
+        self.r = np.subtract(self.b, image, out=image)
+        self.plain_residual = self.residual = problem.row_norm(self.r)
+        if problem.damp:
+            self.residual = problem.agreed(np.hypot(self.residual, problem.damp * norm(self.x)))
+
+    def _times(self, vectors: Array, adjoint: bool = False) -> Array:
+        self.flops += 2 * self.problem.entries
+        return self.problem.times(vectors, adjoint)
+
+    def gradient(self) -> Array:
+        """Aᴴr − damp²·x, which points downhill."""
+        gradient = self._times(self.r, True)
+        if self.problem.damp:
+            gradient -= self.problem.damp**2 * self.x
+        return gradient
+
+    def face(self, x: Array, slopes: Array) -> Callable[[Array], Array]:
+        """See `Constraint.face`."""
+        if self.problem.constraint is None:
+            return lambda vector: vector
+        return self.problem.constraint.face(x if self.x_unit == 1 else x * self.x_unit, slopes)
+
+    def movable(self, slopes: Array) -> Array:
+        """The part of a gradient that x may follow."""
+        return self.face(self.x, slopes)(slopes)
+
+    def sketched(self, side: int, gradient: Array | None) -> Array:
+        """The residual that steps on this side of A work on.
+
+        With damp, rows solve Ax + damp·u = b for x and a dual u. That holds only from a start in
+        the row space, so their first move is from zero.
+        """
+        if side == COLUMNS:
+            assert gradient is not None
+            return gradient
+        if side != ROWS or not self.problem.damp:
+            return self.r
+        return self.b if self.duals is None else self.r - self.problem.damp * self.duals
+
+    def lifted(self, side: int, solved: Array, relaxation: float = 1.0) -> Array:
+        """The move of x for a solution of the sketched equations. It moves the duals too."""
+        if side != ROWS:
+            return solved
+        move, damp = self._times(solved, True), self.problem.damp
+        if damp:
+            if self.duals is None:
+                self.duals, move = np.zeros_like(solved), move - self.x / relaxation
+            self.duals = self.duals + relaxation * damp * solved
+        return move
+
+    # The evidence.
+
+    def weight(self) -> float:
+        """See `Evidence`."""
+        return norm(scale_rows(self.lengths, self.x))
+
+    def balanced_norm(self, vectors: Array) -> float:
+        """Of a residual, with each row of A scaled to unit norm."""
+        return self.problem.row_norm(scale_rows(self.problem.balance[0], vectors))
+
+    def misfit(self) -> float:
+        """The backward error of x."""
+        return misfit(
+            self.residual,
+            self.weight(),
+            self.goal.reference,
+            self.balanced_norm(self.r),
+            norm(scale_rows(self.problem.balance[1], self.x)),
+            self.balanced_norm(self.yardstick),
+        )
+
+    def peak_misfit(self) -> float:
+        problem, rows = self.problem, self.problem.balance[0]
+        residual, b = (float(problem.row_peak(abs(rows * each))) for each in (self.r, self.b))
+        return peak_misfit(residual, float(abs(self.x).max(initial=0)), b)
+
+    def is_solved(
+        self, limits: Limits, measure_misfit: Callable[["Iterate"], float]
+    ) -> tuple[bool, float]:
+        """Also the misfit, or ∞ if that was not needed."""
+        is_met = self.residual <= self.goal.tolerance
+        if not (self.goal.to_rounding_level and some(is_met)):
+            return is_met, math.inf
+        fit = self.problem.agreed(measure_misfit(self))
+        seen = Evidence(self.residual, fit, math.inf, math.inf, 0.0)
+        return is_solved(self.goal, limits, seen), fit
+
+    def evidence(self, gradient: Array | None, fit: float) -> Evidence:
+        size = unitless = math.inf
+        if gradient is not None:
+            gradient = self.movable(gradient)
+            size, unitless = norm(gradient), norm(scale_rows(1 / (self.lengths + TINY), gradient))
+            unitless /= math.sqrt(max(len(self.x), 1))
+        return self.problem.agreed(Evidence(self.residual, fit, size, unitless, self.weight()))

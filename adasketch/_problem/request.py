@@ -1,0 +1,51 @@
+"""What one call asks for, once it is checked."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from .._input.checks import Array, require_finite
+from ..kernels.state import Tolerances
+
+
+def fixed_seed() -> Array:
+    return np.zeros(1, np.uint64)
+
+
+class Request(NamedTuple):
+    rtol: float
+    atol: float
+    maxiter: int
+    dtype: np.dtype[Any]  # of x
+    rtol_is_unset: bool = False  # see `Tolerances`
+    to_rounding_level: bool = False
+    by_default: bool = False  # no method or rule is named, so plans may follow each other
+    limited: bool = True  # maxiter is the caller's own
+    sweeps: int | None = None
+    noise: Any = None  # a number; in a batch, one for each right-hand side
+    seeds: Callable[[], Array] = fixed_seed  # one for each right-hand side, drawn if needed
+    cancelled: threading.Event | None = None
+
+    @property
+    def tolerances(self) -> Tolerances:
+        return Tolerances(
+            self.rtol, self.atol, self.maxiter, self.rtol_is_unset, self.to_rounding_level
+        )
+
+    @property
+    def stops_early(self) -> bool:
+        """It is meant to stop before it converges."""
+        return self.sweeps is not None or self.noise is not None
+
+
+def default_rtol(dtype: np.dtype[Any]) -> float:
+    return 1e-5 if dtype.char in "fF" else 1e-8
+
+
+def refuse_right_hand_side(b: Array, x0: Array | None) -> NoReturn:
+    require_finite("b", b)
+    if x0 is not None:
+        require_finite("x0", x0)
+    raise ValueError("b or x0 holds a number too large for the precision of A")

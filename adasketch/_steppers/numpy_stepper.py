@@ -1,0 +1,196 @@
+"""Iterations that are written in NumPy, since their heavy work is BLAS or the caller's code."""
+
+import copy
+import math
+
+import numpy as np
+
+from .._input.blas import inverse_or_zero, norm
+from .._input.checks import Array
+from .._input.lazy import lazy
+from .._problem.iterate import Iterate
+from .._problem.problem import Problem
+from .._problem.request import Request
+from .._result import Plan
+from .._sketching.workspace import all_records
+from ..kernels import state
+from ..kernels.driving.iterates import reset_records
+from ..kernels.state import COLUMNS, COORDINATES, NOT_DUE, Task
+from ..kernels.stopping.judge import Trial, judge
+from ..kernels.stopping.schedule import Schedule, is_periodic, reason_to_test
+from ..kernels.stopping.stall import Stall, is_best, note_best
+from ..kernels.stopping.verdict import Evidence
+from .iteration import Iteration, IterativeRun
+from .stepper import Observation, Outcome, Run
+
+_SWEEPS_TO_TEST = 32  # a test costs a pass, and most solves end sooner; twice that for CG
+
+
+class NumpyStepper(Iteration):
+    """A subclass writes `step`, and extends `restart` if it keeps more than y and R.
+
+    It solves Gy = R from y = 0, where R is the true residual at the last restart:
+
+        side            G                 R       x moves by
+        COLUMNS         AᴴA + damp²·I     Aᴴr     y
+        ROWS            AAᴴ + damp²·I     r       Aᴴy
+        COORDINATES     A                 r       y
+
+    ``diagonal`` is that of G. Each run works on a shallow copy of the stepper, and may set any
+    attribute of that. An array that ``__init__`` made is shared, and must not change.
+    """
+
+    flops = 0.0  # of the steps so far
+    least_curvature = math.inf  # of G along any move so far: it bounds λ_min from above
+    broken = False  # G has shown a direction that is not positive, so a restart is needed
+
+    def __init__(
+        self, problem: Problem, plan: Plan, side: int, diagonal: Array, count: int | None = None
+    ) -> None:
+        """Without a ``count`` of projections in a sweep, each step is a whole sweep."""
+        self.count = max(len(diagonal) if count is None else count, 1)
+        self.stride = self.count if count is None else 1  # the least that a step counts
+        first_test = _SWEEPS_TO_TEST * self.count * (2 if count is None else 1)
+        super().__init__(problem, plan, side, len(diagonal), first_test)
+        self.diagonal, self.roots = diagonal, np.sqrt(diagonal)
+        self.scales = inverse_or_zero(self.roots)
+
+    @lazy
+    def typical_diagonal(self) -> float:  # type: ignore[override]
+        return float(np.median(self.diagonal)) if len(self.diagonal) else 1.0
+
+    def start(self, b: Array, x0: Array | None, request: Request) -> Run:
+        return _NumpyRun(self, Iterate(self.problem, b, x0, request, self.lengths))
+
+    def begin(self, iterate: Iterate) -> None:
+        """This copy is to serve one run."""
+        self.iterate = iterate
+
+    def restart(self, target: Array, keep_directions: bool) -> None:
+        """Begin at y = 0 with R = target, from the iterate's x."""
+        self.origin, self._duals = self.iterate.x, self.iterate.duals
+        self.residuals, self.coefficients = target.copy(), np.zeros_like(target)
+        self.broken = False
+
+    def step(self, room: int) -> int:
+        """Move ``coefficients`` (y) and ``residuals`` (R − Gy). Returns the projections made.
+
+        Only a step that is a whole sweep may make more than ``room``.
+        """
+        raise NotImplementedError
+
+    def level(self, residuals: Array) -> float:
+        """√(Σ f_i): the norm of the sketched residuals, each scaled by its diagonal entry of G."""
+        return norm(self.scales * residuals)
+
+    def measure_leg(self) -> tuple[float, float] | None:
+        """The level, and the size of the terms that cancel in it; or None if it is not known."""
+        return self.level(self.residuals), norm(self.roots * self.coefficients)
+
+    def foresee(self, level: float, task: Task, schedule: Schedule, stall: Stall) -> None:
+        """After a leg. It may move the level at which the next test is due."""
+
+    def moved(self) -> Array:
+        """x after the steps since the restart."""
+        self.iterate.x, self.iterate.duals = self.origin, self._duals
+        return self.origin + self.iterate.lifted(self.side, self.coefficients)
+
+
+def _misfit(iterate: Iterate) -> float:
+    return max(iterate.misfit(), iterate.peak_misfit())
+
+
+class _NumpyRun(IterativeRun):
+    """What `kernels.driving.review` is to the compiled loop."""
+
+    def __init__(self, stepper: NumpyStepper, iterate: Iterate) -> None:
+        self._stepper, self._steps, self._iterate = stepper, copy.copy(stepper), iterate
+        self._steps.begin(iterate)
+        self.records, request, goal = all_records(1), iterate.request, iterate.goal
+        self._run, self._task, self._schedule, self._stall = map(state.view, self.records)
+        reset_records(self._run, self._task, self._schedule, self._stall, request.tolerances)
+        task = self._task
+        task.tolerance, task.reference = goal.tolerance, goal.reference
+        task.start_residual, task.forced_size = iterate.plain_residual, goal.forced_size
+        task.persistent = request.sweeps is not None
+        self._best = self._earlier = iterate.x
+        self._measured_at = 0
+        self.test()
+
+    def advance(self, pause: int) -> bool:
+        run, steps = self._run, self._steps
+        if run.reason != NOT_DUE or self.iterations >= pause:
+            return bool(run.reason != NOT_DUE)
+        if self.iterations + steps.stride > run.maxiter:
+            run.maxiter, run.reason = self.iterations, state.PERIODIC
+            return True
+        self.iterations += steps.step(int(min(run.maxiter, pause)) - self.iterations)
+        run.iterations = self.iterations
+        run.broken, leg = steps.problem.agreed((steps.broken, steps.measure_leg()))
+        if leg is not None:
+            steps.foresee(leg[0], self._task, self._schedule, self._stall)
+            run.reason = reason_to_test(self._schedule, steps.pace, run, *leg)
+        return bool(run.reason != NOT_DUE)
+
+    def _measure(self) -> None:
+        """Bring x and its true residual up to date."""
+        if self.iterations > self._measured_at:
+            self._iterate.move_to(self._steps.moved())
+            self._measured_at = self.iterations
+
+    def test(self) -> None:
+        self._measure()
+        iterate, task = self._iterate, self._task
+        is_solved, task.misfit = iterate.is_solved(self._steps.limits, _misfit)
+        task.residual = iterate.residual
+        if is_solved:
+            self._run.status = state.SOLVED
+        else:
+            self._judge()
+        self.is_running = self._run.status == state.RUNNING
+        self._note_if_accepted(iterate.x)
+
+    def _judge(self) -> None:
+        iterate, steps = self._iterate, self._steps
+        run, task, schedule, stall = self._run, self._task, self._schedule, self._stall
+        if task.misfit < math.inf:
+            task.row_residual = iterate.balanced_norm(iterate.r)
+            task.row_reference = iterate.balanced_norm(iterate.yardstick)
+        # The gradient of a Hermitian A would cost a pass, and cannot end its solve.
+        gradient = None if steps.side == COORDINATES else iterate.gradient()
+        seen = Evidence(*np.array(iterate.evidence(gradient, task.misfit)))  # 1/0 is then ∞
+        target = iterate.sketched(steps.side, gradient)
+        level = steps.level(iterate.movable(target) if steps.side == COLUMNS else target)
+        level, moved = steps.problem.agreed((np.float64(level), norm(iterate.x - self._earlier)))
+        if is_periodic(schedule, run):
+            self._earlier = iterate.x
+        is_better = is_best(stall, seen)
+        judge(Trial(run, task, schedule, stall, seen, level, moved), steps.limits, steps.pace)
+        if is_better:
+            note_best(stall, seen)
+            self._best = iterate.x
+        if run.status == state.RUNNING and run.reason == state.FINAL:
+            if task.cause != state.NO_LOSS and not is_better:
+                iterate.move_to(self._best)
+        elif run.status == state.RUNNING and run.restart:
+            steps.restart(target, bool(run.keep_directions))
+
+    def observe(self) -> Observation:
+        self._measure()
+        iterate = self._iterate
+        counts = self.iterations, -1, self._steps.flops, iterate.plain_residual
+        return Observation(*counts, iterate.x, iterate.b, iterate.x_unit, iterate.b_unit)
+
+    def stop(self, status: int) -> None:
+        self._run.status, self.is_running = status, False
+
+    def _least_gradient(self, task: Task) -> float:
+        return min(task.least_gradient, norm(self._iterate.movable(self._iterate.gradient())))
+
+    def finish(self) -> Outcome:
+        iterate, steps = self._iterate, self._steps
+        outcome = Outcome.of(iterate, int(self._run.status), int(self._task.cause), self.iterations)
+        outcome.flops += steps.flops
+        if iterate.request.to_rounding_level and outcome.status <= state.LEAST_SQUARES:
+            self._assess(outcome, self._stepper, iterate.x, steps.least_curvature)
+        return steps.problem.agreed(outcome)

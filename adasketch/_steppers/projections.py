@@ -1,0 +1,89 @@
+"""Adaptive sketch-and-project (Gower, Molitor, Moorman and Needell): a rule picks each sketch.
+
+    x ← x + ω·B⁻¹AᴴS_i(S_iᴴAB⁻¹AᴴS_i)⁺S_iᴴ(b − Ax)
+
+With ``accelerate``, the move of each leg is made conjugate to those of the legs before it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._input.checks import Array
+from .._rules import Rule, Site
+from .._sketching.gram import choose_form
+from .._sketching.sketch_set import SketchSet
+from .._sketching.workspace import new_on_demand, new_tracked
+from ..kernels import loop
+from ..kernels.residuals.acceleration import Subspace
+from ..kernels.residuals.systems import System
+from ..kernels.residuals.whiteners import apply_whitener
+from ..kernels.state import COLUMNS
+from .iteration import LEAST_LEG
+from .loop import CompiledLoop, LoopOptions
+
+_LOCAL_LOOKS = 256  # in a sweep of steps that each touch few losses, while a look reads all
+_WINDOW = 64  # moves kept by acceleration
+
+
+class Projections(CompiledLoop):
+    def __init__(self, sketches: SketchSet, rule: Rule, options: LoopOptions) -> None:
+        rule._check(sketches)
+        self.rule, self.kept, self.is_random = rule, rule._kept(sketches), rule._random
+        self.skips_sketches = rule._skips_sketches
+        self.form = form = choose_form(sketches, rule, options.solves)
+        # As many sketches as make up the short side of A: about so many determine x.
+        count = sketches.count
+        short = max(min(sketches.problem.shape) * count // max(sketches.size, 1), LEAST_LEG)
+        if options.accelerate and rule._passes == 2:
+            self.leg = max(2 * count, 1)
+        elif options.accelerate or form.rows is not None or self.kept:
+            self.leg = max(min(count, 2 * short), 1)
+        else:  # a look costs about a dense step
+            self.leg = max(min(count, LEAST_LEG), count // _LOCAL_LOOKS if form.is_local else 1)
+        is_greedy = rule._tracks and not form.is_local
+        sweep = min(count, 4 * short) if is_greedy else max(count, self.leg)
+        super().__init__(sketches, rule, options, sweep)
+        if rule._keeps_order:
+            self.panel_width = 1
+
+    def _new_parts(self, dtype: np.dtype[Any]) -> tuple[System, loop.Rule, Subspace | None]:
+        sketches, form, rule = self.sketches, self.form, self.rule
+        loss_flops = 2.0 * sketches.size / max(sketches.count, 1)
+        system: System
+        if form.rows is None:
+            flops = float(rule._flops)
+            if sketches.starts is not None and rule._tracks:
+                # A block's loss takes 2τ − 1 flops for a single's one, which max-distance skips.
+                flops = 2 + max(flops - 2, 0) * sketches.count / sketches.size
+            system = new_tracked(sketches, form, dtype, flops)
+        else:
+            system = new_on_demand(sketches, form, dtype, rule._in_order, self.options.accelerate)
+            loss_flops *= form.rows.values.size / max(form.rows.height, 1)
+        search = self._new_subspace(system) if self.options.accelerate else None
+        return system, rule._build(Site(sketches, form.is_local, loss_flops)), search
+
+    def _new_subspace(self, system: System) -> Subspace:
+        size, image, dtype = self.sketches.size, len(system.image), system.image.dtype
+        room = self.problem.memory_limit // max((size + image) * dtype.itemsize, 1)
+        window = 1 if self.rule._passes == 2 else int(max(min(_WINDOW, size, room), 1))
+        return Subspace(
+            np.empty((window + 1, size), dtype),
+            np.empty((window + 1, image), dtype),
+            np.empty(window + 1),
+            np.empty(size, dtype),
+            np.empty(image, dtype),
+        )
+
+    def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
+        if self.options.accelerate or self.problem.constraint is not None:
+            return math.nan
+        sketches, sketched = self.sketches, np.empty(self.sketches.size, residual.dtype)
+        source = self.problem.times(residual, True) if self.side == COLUMNS else residual
+        apply_whitener(self.sketching.whitener, source, sketched)
+        losses = abs(sketched) ** 2
+        if sketches.starts is not None:
+            losses = np.add.reduceat(losses, sketches.starts[:-1])
+        return self.rule._expected_loss(losses, sketches)

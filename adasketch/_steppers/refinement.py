@@ -1,0 +1,233 @@
+"""One block of all equations, by a factor, with iterative refinement (Wilkinson).
+
+    x ← x + ω·A⁺(b − Ax)
+
+The residual is recomputed from A at each step, so the factor need only be near A⁺.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._direct.factors import Factor
+from .._input.blas import norm, scale_rows
+from .._input.checks import Array
+from .._input.lazy import lazy
+from .._input.storage import by_parts, dense_rows
+from .._methods import Method
+from .._problem.iterate import Iterate, every, some, where
+from .._problem.problem import Problem
+from .._problem.request import Request
+from .._result import Plan
+from .._rules import RULES, Rule, Simultaneous, name_of
+from .._sketching.workspace import all_records, new_iterates
+from ..kernels import state
+from ..kernels.algebra.matrices import Dense
+from ..kernels.algebra.triangles import Triangles
+from ..kernels.driving.embedded import ByFactor, Halves, Handle
+from ..kernels.state import COLUMNS, ROWS, RUNNING
+from ..kernels.stopping.refinement import Sizes, has_stagnated, refinement_progress, relative_change
+from ..kernels.stopping.verdict import DOUBLE_EPSILON, FALLING, TINY, is_beyond_precision, verdict
+from .stepper import Observation, Outcome, Run, Stepper
+
+_WIDEST = 256  # columns, from which matrix-matrix products gain no more
+_PANEL_BYTES = 1 << 25
+_CLEARLY_WORSE = 2  # a factor on ‖r‖ that its own rounding does not explain
+# Where x has few digits to spare, a first answer must be nearly as good as a refined one.
+_ILL_CONDITIONED, _STRICTER = 1e5, 6
+_SMALL = 200  # up to this order a dense inverse is as quick as any sparse factor
+
+
+class Refinement(Stepper):
+    """``method`` is the block that the factor is of, if it has a public name."""
+
+    is_direct = True
+    most_steps = math.inf
+    norms = np.ones(1)  # of its one sketch, as a rule sees it
+
+    def __init__(
+        self,
+        problem: Problem,
+        factor: Factor,
+        method: Method | None = None,
+        rule: Rule | Simultaneous = RULES["cyclic"],
+        relaxation: float = 1.0,
+        accelerate: bool = False,
+    ) -> None:
+        self.problem, self.factor, self.method, self._rule = problem, factor, method, rule
+        self.relaxation = 1.0 if accelerate else relaxation  # the line minimum is the whole step
+        self.setup_flops = factor.flops
+        words = f"one block, by {factor.name}"
+        self.plan = Plan("auto", "auto", True, words)
+        if method is not None:
+            self.plan = Plan(method, name_of(rule), accelerate, words)
+        height, width = problem.shape
+        self.panel_width = max(min(_WIDEST, _PANEL_BYTES // (32 * (height + width))), 1)
+        # A factor's own backward error grows as the root of the length of its sums.
+        rounding = DOUBLE_EPSILON * (8 + 2 * math.sqrt(factor.solve_flops / (2 * width)))
+        # A step that gains the last digit costs little for one b, but doubles the time of many.
+        self.panel_rounding = problem.epsilon / 2 + rounding + factor.growth * DOUBLE_EPSILON
+        if factor.condition > _ILL_CONDITIONED:
+            rounding = rounding / _STRICTER if factor.condition < math.inf else 2 * DOUBLE_EPSILON
+        self.limits = problem.limits(rounding)
+        if factor.column_squares is not None:
+            self.column_squares = factor.column_squares
+
+    def solve(self, right: Array) -> Array:
+        if right.dtype.kind == "c" and self.problem.double is np.float64:
+            return by_parts(self.factor.solve, right)
+        return self.factor.solve(right)
+
+    def misfit(self, iterate: Iterate) -> float:
+        """The rows are weighed, at the cost of a pass over A, only if that can decide."""
+        plain = iterate.residual / (iterate.weight() + iterate.goal.reference + TINY)
+        return iterate.misfit() if some(plain <= self.panel_rounding) else plain
+
+    def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
+        if self.plan.accelerate or not isinstance(self._rule, Rule):
+            return math.nan
+        side = self.factor.side
+        move = self.solve(self.problem.times(residual, True) if side == COLUMNS else residual)
+        move = self.problem.times(move, True) if side == ROWS else move
+        return self._rule._expected_loss(np.array([squared_norm(move)]), self)
+
+    def start(self, b: Array, x0: Array | None, request: Request) -> Run:
+        return _Refining(self, Iterate(self.problem, b, x0, request, self.lengths))
+
+    # In compiled code the factor is a pair of sparse triangles, or else a dense inverse.
+
+    @lazy
+    def _has_small_inverse(self) -> bool:
+        problem, side = self.problem, self.factor.side
+        height, width = problem.shape[side != ROWS], problem.shape[side == COLUMNS]
+        if side != ROWS and width > height:  # its rounding would show in the gradient
+            return False
+        fits = height * width * np.dtype(problem.double).itemsize <= problem.memory_limit
+        return fits and height * width <= max(4 * self.factor.solve_flops, _SMALL**2)
+
+    @lazy
+    def _triangles(self) -> Triangles | None:
+        factor = self.factor
+        if factor.triangles is None and factor.remake and not self._has_small_inverse:
+            factor = factor.remake() or factor
+        return factor.triangles
+
+    @lazy
+    def suits_handle(self) -> bool:  # type: ignore[override]
+        return bool(self._triangles or self._has_small_inverse or self.factor.root)
+
+    @lazy
+    def _inverse(self) -> Dense:
+        factor, problem = self.factor, self.problem
+        if factor.root is not None:
+            return dense_rows(np.ascontiguousarray(factor.root()))
+        identity = np.eye(problem.shape[factor.side == COLUMNS], dtype=problem.double)
+        return dense_rows(np.ascontiguousarray(factor.solve(identity)))
+
+    def new_handle(self, dtype: np.dtype[Any]) -> Handle:
+        problem, side = self.problem, self.factor.side
+        iterates = new_iterates(problem.shape, problem.damp > 0, dtype, 1)
+        held, size = iterates.x.dtype, problem.shape[side != ROWS]
+        inverse: Triangles | Dense | Halves = self._triangles or self._inverse
+        if self.factor.root is not None:
+            inverse = Halves(self._inverse, np.empty((1, self._inverse.width), held))
+        solved, work = np.empty((1, size), held), np.empty(size, held)
+        way = ByFactor(side, inverse, solved, work, self.limits, self.relaxation)
+        return Handle(problem.equations(), iterates, all_records(1), way)
+
+
+class _Refining(Run):
+    """For a panel, the status, its cause and the counts have an entry for each column."""
+
+    _status, _cause, _counts = RUNNING, state.NO_STALL, 0
+    _last_move = Sizes(math.inf, math.inf)
+
+    def __init__(self, stepper: Refinement, iterate: Iterate) -> None:
+        self._stepper, self._iterate, self._limits = stepper, iterate, stepper.limits
+        if iterate.b.ndim == 2:
+            self._limits = stepper.limits._replace(rounding=stepper.panel_rounding)
+        self._best, self._best_residual = iterate.x, iterate.residual
+
+    def _end(self, condition: bool, status: int, cause: int = state.NO_STALL) -> None:
+        """End each column that is still running, and meets the condition."""
+        ends = condition & (self._status == RUNNING)
+        if some(ends):
+            self._status = where(ends, status, self._status)
+            self._cause = where(ends, cause, self._cause)
+            self.is_running = some(self._status == RUNNING)
+
+    def advance(self, pause: int) -> bool:
+        stepper, iterate, side = self._stepper, self._iterate, self._stepper.factor.side
+        is_solved, fit = iterate.is_solved(self._limits, stepper.misfit)
+        self._end(is_solved, state.SOLVED)
+        if self.iterations >= stepper.most_steps:
+            self._end(True, state.TOO_SLOW)
+        if not self.is_running:
+            return False
+        gradient = iterate.gradient() if side == COLUMNS else None
+        solved = stepper.solve(iterate.sketched(side, gradient))
+        move = iterate.lifted(side, solved, stepper.relaxation)
+        iterate.flops += stepper.factor.solve_flops
+        is_at_limit = self.iterations >= iterate.request.maxiter
+        if is_at_limit or not (iterate.from_zero and every(norm(move) > 0)):
+            self._judge(move, gradient, fit)
+            self._end(is_at_limit, state.MAXITER)
+        if self.is_running:
+            self._take(move if stepper.relaxation == 1 else stepper.relaxation * move)
+        return False
+
+    def _judge(self, move: Array, gradient: Array | None, fit: float) -> None:
+        """The next correction shows how good x is."""
+        iterate, goal, limits = self._iterate, self._iterate.goal, self._limits
+        sizes = Sizes(norm(move), norm(scale_rows(iterate.lengths, move)))
+        whole = Sizes(norm(iterate.x), iterate.weight())
+        change = relative_change(sizes, whole, iterate.residual)
+        last_change = relative_change(self._last_move, whole, iterate.residual)
+        self._last_move, is_stuck = sizes, sizes.plain == 0
+        if goal.rtol or iterate.request.atol or not iterate.request.limited:
+            relaxation = self._stepper.relaxation
+            is_stuck |= has_stagnated(self.iterations, change, last_change, relaxation)
+        progress = refinement_progress(goal, limits, change, is_stuck)
+        if not some(progress != FALLING):
+            return
+        seen = iterate.evidence(iterate.gradient() if gradient is None else gradient, fit)
+        status = verdict(goal, limits, seen, progress)
+        self._end(status != RUNNING, status)
+        if self.is_running:
+            is_at_precision = is_beyond_precision(goal, limits, seen)
+            cause = where(is_at_precision, state.PRECISION, state.NO_PROGRESS)
+            self._end(is_stuck, state.STALLED, cause)
+
+    def _take(self, move: Array) -> None:
+        iterate = self._iterate
+        x = move if iterate.from_zero else iterate.x + move
+        is_finite = norm(iterate.as_returned(x)) < math.inf
+        if not every(is_finite):
+            self._end(np.logical_not(is_finite), state.STALLED, state.DIVERGED)
+        is_moving = self._status == RUNNING
+        iterate.move_to(where(is_moving, x, iterate.x))
+        self.iterations, self._counts = self.iterations + 1, self._counts + is_moving
+        is_worse = iterate.residual > _CLEARLY_WORSE * self._best_residual
+        if some(is_worse):
+            self._best = where(is_worse, self._best, iterate.x)
+            self._best_residual = where(is_worse, self._best_residual, iterate.residual)
+        else:
+            self._best, self._best_residual = iterate.x, iterate.residual
+
+    def observe(self) -> Observation:
+        iterate, steps = self._iterate, self.iterations
+        flops = steps * self._stepper.factor.solve_flops
+        counts = steps, 0 if steps else -1, flops, iterate.plain_residual
+        return Observation(*counts, iterate.x, iterate.b, iterate.x_unit, iterate.b_unit)
+
+    def stop(self, status: int) -> None:
+        self._end(True, status)
+
+    def finish(self) -> Outcome:
+        """A stalled column gets its latest x, unless an earlier one fitted clearly better."""
+        iterate, is_stalled = self._iterate, self._status == state.STALLED
+        if self._best is not iterate.x and some(is_stalled):
+            iterate.move_to(where(is_stalled, self._best, iterate.x))
+        return Outcome.of(iterate, self._status, self._cause, self._counts)

@@ -1,4 +1,0 @@
-"""Many solves: panels of right-hand sides, stacks of systems, handles, and preconditioners.
-
-May import: kernels, _input, _problem, _result, _direct, _sketching, _run, _planning.
-"""
