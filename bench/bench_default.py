@@ -73,6 +73,15 @@ def test_D1_deficient(race: Race, matrices: Path) -> None:
     report("D1", f"compiled CGLS / ours, mean of {len(gains)} rank-deficient", over_cgls, ">= 1")
 
 
+def test_D1_easy(race: Race) -> None:
+    """Small sparse problems of every shape and rank, on which planning could outweigh solving."""
+    problems = workloads.SMALL_SPARSE.items()
+    gains = [compare(race, "D1", name, *problem(), ">= 0.8")[0] for name, problem in problems]
+    report(
+        "D1", f"SciPy / ours, mean of {len(gains)} easy", statistics.geometric_mean(gains), ">= 4"
+    )
+
+
 def test_D2(race: Race) -> None:
     compare(race, "D2", "pairs in 7-subsets of 14", *workloads.pairs_in_subsets(14, 7), ">= 1.5")
 

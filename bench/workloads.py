@@ -235,3 +235,68 @@ def with_dependent_rows(A: Any) -> tuple[Any, Any]:
     )
     short = scipy.sparse.vstack([short, short[first] + short[second]])
     return with_b(compressed(short if A.shape[0] < A.shape[1] else short.T))
+
+
+def incidence(nodes: int, degree: int) -> tuple[Any, Any]:
+    """A row for each edge of a random graph, with 1 and −1 at its ends. Its rank is deficient."""
+    ends = np.random.default_rng(0).integers(nodes, size=(nodes * degree // 2, 2))
+    parts = np.tile([1.0, -1.0], len(ends)), ends.ravel(), 2 * np.arange(len(ends) + 1)
+    return with_b(compressed(scipy.sparse.csr_array(parts, (len(ends), nodes))))
+
+
+def linear_program(m: int, n: int, decades: float) -> tuple[Any, Any]:
+    """A slack for each constraint, and columns of a few entries whose sizes span some decades."""
+    rng, columns = np.random.default_rng(0), random_sparse(n - m, m, 3)[0].T
+    columns.data = np.sign(columns.data) * 10 ** (decades * (rng.random(columns.nnz) - 0.5))
+    return with_b(compressed(scipy.sparse.hstack([scipy.sparse.eye_array(m), columns])))
+
+
+def transport(sources: int, sinks: int) -> tuple[Any, Any]:
+    """The sums over the rows and the columns of a table, of which one follows from the others."""
+    eye, kron = scipy.sparse.eye_array, scipy.sparse.kron
+    sums = kron(eye(sources), np.ones((1, sinks))), kron(np.ones((1, sources)), eye(sinks))
+    return with_b(compressed(scipy.sparse.vstack(sums)))
+
+
+def adjacency(nodes: int, degree: int, directed: bool) -> tuple[Any, Any]:
+    """Of a random graph with so few edges that it is singular."""
+    links = abs(random_sparse(nodes, nodes, degree)[0]) > 0.5
+    return with_b(compressed(links if directed else links + links.T))
+
+
+def dominant(n: int, per_row: int, symmetric: bool) -> tuple[Any, Any]:
+    """As a mass matrix or a short implicit time step is."""
+    A = random_sparse(n, n, per_row)[0]
+    A = A + A.T if symmetric else A
+    return with_b(compressed(A + scipy.sparse.diags_array(1.5 * abs(A).sum(axis=1))))
+
+
+def transposed(problem: tuple[Any, Any]) -> tuple[Any, Any]:
+    return with_b(compressed(problem[0].T))
+
+
+# Small sparse problems of every shape and rank, most of which LSQR solves in a few dozen steps.
+SMALL_SPARSE = {
+    "all triangles of 12 points": lambda: boundary_map(12, 3, 1.0),
+    "all triangles of 25 points": lambda: boundary_map(25, 3, 1.0),
+    "all 5-subsets of 13 points": lambda: boundary_map(13, 5, 1.0),
+    "all 7-subsets of 10 points": lambda: boundary_map(10, 7, 1.0),
+    "cofaces, all 4-subsets of 14 points": lambda: transposed(boundary_map(14, 4, 1.0)),
+    "half the triangles of 25 points": lambda: boundary_map(25, 3, 0.5),
+    "a third of the 4-subsets of 16 points": lambda: boundary_map(16, 4, 0.3),
+    "edges of 60 nodes": lambda: incidence(60, 12),
+    "edges of 1,000 nodes": lambda: incidence(1000, 8),
+    "flows between 500 nodes": lambda: transposed(incidence(500, 6)),
+    "transport, 30 × 40": lambda: transport(30, 40),
+    "a directed graph of 120 nodes": lambda: adjacency(120, 3, directed=True),
+    "a graph of 400 nodes": lambda: adjacency(400, 2, directed=False),
+    "a linear program, 60 × 140": lambda: linear_program(60, 140, 1),
+    "a linear program, 900 × 1,500": lambda: linear_program(900, 1500, 0),
+    "a linear program in uneven units, 400 × 1,000": lambda: linear_program(400, 1000, 3),
+    "pairs in 5-subsets of 11": lambda: pairs_in_subsets(11, 5),
+    "random, 600 × 100": lambda: random_sparse(600, 100, 4),
+    "random, 4,000 × 800": lambda: random_sparse(4000, 800, 6),
+    "random, 700 × 3,000": lambda: random_sparse(700, 3000, 15),
+    "dominant and symmetric, of order 1,000": lambda: dominant(1000, 3, symmetric=True),
+    "dominant, of order 800": lambda: dominant(800, 5, symmetric=False),
+}

@@ -13,5 +13,7 @@ class lazy(Generic[Value]):
         self._compute, self.__doc__ = compute, compute.__doc__
 
     def __get__(self, instance: object, _owner: type | None = None) -> Value:
+        if instance is None:  # as `help` and `mock.patch` read it
+            return self  # type: ignore[return-value]
         value = instance.__dict__[self._compute.__name__] = self._compute(instance)
         return value

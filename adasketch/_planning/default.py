@@ -130,8 +130,7 @@ class Default(Planner):
         if facts.sparse:
             sweeps = min(facts.likely_sweeps, USUAL_SWEEPS) if is_loose else facts.likely_sweeps
             usual = sweeps * costs.sweep(problem, 1 if facts.may_be_definite else 2)
-            calls = costs.CALL * min(sweeps / USUAL_SWEEPS, 1)
-            return self._direct_within((usual + calls) * solves)
+            return self._direct_within((usual + costs.CALL) * solves)
         usual = max(_DENSE_SWEEPS * costs.sweep(problem, 1) * solves, _DENSE_WAIT)
         if facts.square and not facts.may_be_definite:  # its normal equations square κ
             usual = sys.float_info.max

@@ -12,8 +12,8 @@ from .._direct.factors import Factor
 from .._direct.orthogonal import SQUARES_NEEDED
 from .._input.precision import rank_cutoff
 from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method
+from .._steppers.guesses import sample_size
 from .._steppers.refinement import Refinement
-from .._steppers.sample import sample_size
 from .._steppers.stepper import Stepper
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from . import costs
@@ -28,6 +28,7 @@ _BLOCKS: dict[int, Callable[[int], Method]] = {
 }
 _SAMPLE_SWEEPS = 12  # a sample that costs more passes over A is not worth the risk
 _SAMPLE_ENTRIES = 50_000  # below this a factor of all rows costs little more than Python does
+_DEFLATION_CALLS = 10  # its work in Python and SciPy
 _SPARSE_LU_NOISE = 16  # ε left in the least singular value of a singular sparse matrix
 
 
@@ -81,6 +82,13 @@ def by_shifted_cholesky(facts: Facts, matrix: Cholesky) -> Stepper | None:
     if factor is not None or facts.sparse:
         matrix.release()
     return refined(facts, factor)
+
+
+def deflation_applies(facts: Facts) -> bool:
+    """On a small A its search costs more than a Gram matrix, unless it is sure to succeed."""
+    if not (facts.sparse and facts.square) or facts.damped:
+        return False
+    return facts.sums_to_zero or costs.dense_cholesky(facts.short) > _DEFLATION_CALLS * costs.CALL
 
 
 def by_deflation(facts: Facts) -> Stepper | None:

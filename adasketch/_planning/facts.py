@@ -24,11 +24,9 @@ from .dominance import Dominance
 from .lu import LU
 
 _UNCACHED = 200_000  # sparse entries, beyond which a pass over A is bound by memory
-_FEW_ENTRIES = 2000  # below this, equal norms are chance
 # Scaling costs a search for the null space, so it must gain more than twofold.
 _UNEVEN_ON_THE_WHOLE, _UNEVEN_AT_WORST = 2, 100
 USUAL_SWEEPS = 30  # few systems are solved in fewer
-_CLUSTERED_SWEEPS = 4  # except those with a few distinct singular values
 _NORMAL_SWEEPS = 200  # on a square A, the normal equations square a κ that is seldom small
 _CROSSINGS = 2.2  # of a grid, by the time that CG has converged
 _UNITS = 1e10  # beyond this spread of squared norms, a small singular value may be only units
@@ -106,8 +104,6 @@ class Facts:
     @lazy
     def likely_sweeps(self) -> float:
         """Those that iterating on a sparse A will take at least, to eight digits or so."""
-        if self.has_equal_norms and self.solves == 1:
-            return _CLUSTERED_SWEEPS
         if not self.square or self.damped:
             return USUAL_SWEEPS
         if not (self.may_be_definite or self.is_unsymmetric):
@@ -134,8 +130,6 @@ class Facts:
     @lazy
     def has_equal_norms(self) -> bool:
         """They mark a combinatorial matrix, whose few singular values CG finds in as few steps."""
-        if not self.sparse or self.problem.entries < _FEW_ENTRIES:
-            return False
         squares = self.problem.squares(self.problem.matrix.adjoint)
         return bool(squares[0] == squares[-1] and squares.min() == squares.max())
 

@@ -19,11 +19,11 @@ from .._problem.problem import Problem
 from .._rules import RULES, Rule, Simultaneous
 from .._sketching.sketch_set import build, unscaled
 from .._steppers.cgls import CGLS
+from .._steppers.guesses import QuickCG, sample_of_rows
 from .._steppers.iteration import Iteration
 from .._steppers.loop import LoopOptions
 from .._steppers.projected import ProjectedCG
 from .._steppers.projections import Projections
-from .._steppers.sample import sample_of_rows
 from .._steppers.simultaneous import AllAtOnce, BiCGSTAB
 from .._steppers.sirt import SIRT
 from .._steppers.stepper import Stepper
@@ -37,6 +37,7 @@ MATRIX, OPERATOR, CONSTRAINED = "a matrix", "an operator", "a constraint"  # kin
 SOLVE, EARLY_STOP, HANDLE = "solve", "sweeps or noise", "a handle"  # uses of a plan
 
 _FEW_COLUMNS = 4  # a one-step guess that may fail on every column is not worth it for more
+_QUICK_SWEEPS = 60  # more are better left to a plan that can also meet noise
 _LOCAL_SHARE = 1000  # a local b has under one entry in so many
 _LOCAL_ORDER = 10_000  # below this a factor's solve is as quick as greedy steps
 # Kaczmarz sweeps soon end a well-conditioned consistent system; noise stops them for ever.
@@ -105,11 +106,7 @@ def _suits_rows(facts: Facts) -> bool:
     """If the system is consistent, and no better plan for it is plain."""
     if facts.damped or facts.may_be_definite:
         return False
-    return not (facts.tall and (facts.has_equal_norms or facts.has_uneven_columns))
-
-
-def _is_likely_consistent(facts: Facts) -> bool:
-    return (facts.square or not facts.tall) and _suits_rows(facts)
+    return not (facts.tall and facts.has_uneven_columns)
 
 
 def _has_local_source(facts: Facts, job: Job) -> bool:
@@ -117,6 +114,23 @@ def _has_local_source(facts: Facts, job: Job) -> bool:
     if job.source is None or not (facts.sparse and facts.short > _LOCAL_ORDER and facts.solves > 1):
         return False
     return _LOCAL_SHARE * int(np.count_nonzero(job.source)) < facts.short and facts.is_dominant
+
+
+def _may_be_easy(facts: Facts, job: Job) -> bool:
+    """Planning would cost a small A as much as these steps. A full diagonal has better plans."""
+    if job.source is None or not facts.sparse or facts.damped or facts.solves > 1:
+        return False
+    if facts.large and not facts.has_equal_norms:
+        return False
+    return not (facts.square and facts.dominance.diagonal.all())
+
+
+def _quick_cg(facts: Facts) -> Stepper:
+    """It may take as long as a factor of a Gram matrix could, unless that is very long."""
+    sweep = costs.sweep(facts.problem, 2)
+    sparse = costs.after_forming(facts.problem.entries**2 / facts.long)
+    factor = min(costs.dense_cholesky(facts.short), sparse + costs.ordering(facts.short, 0))
+    return QuickCG(facts.problem, (costs.CALL / 2 + min(2 * factor, _QUICK_SWEEPS * sweep)) / sweep)
 
 
 def _always(_: Facts) -> bool:
@@ -129,6 +143,7 @@ PLANS: tuple[Any, ...] = (
         lambda facts, job: job.columns <= _FEW_COLUMNS and factoring.sample_applies(facts),
         lambda facts: sample_of_rows(facts.problem),
     ),
+    Guess("a few steps of CG", _may_be_easy, _quick_cg),
     Guess(
         "max-distance Gauss-Seidel",
         _has_local_source,
@@ -172,26 +187,15 @@ PLANS: tuple[Any, ...] = (
     # Sweeps gain most where they save memory traffic, and such shapes are mostly well conditioned.
     Iterative(
         "Kaczmarz sweeps",
-        lambda facts: (
-            facts.large
-            and facts.long > 4 * facts.short
-            and _suits_rows(facts)
-            and not facts.has_equal_norms
-        ),
+        lambda facts: facts.large and facts.long > 4 * facts.short and _suits_rows(facts),
         lambda facts: _projections(facts, ROWS, RULES["cyclic"]),
         most_sweeps=lambda _: _KACZMARZ_SWEEPS,
         least_pace=_KACZMARZ_PACE,
     ),
     Iterative(
         "CG over Kaczmarz sweeps",
-        lambda facts: facts.large and _is_likely_consistent(facts) and not facts.has_equal_norms,
+        lambda facts: (facts.square or not facts.tall) and _suits_rows(facts),
         lambda facts: _projections(facts, ROWS, RULES["symmetric"], accelerate=True),
-        most_sweeps=_enough_for_cg,
-    ),
-    Iterative(
-        "CG on the rows",
-        lambda facts: _is_likely_consistent(facts) and (facts.has_equal_norms or not facts.large),
-        lambda facts: _cg(facts, ROWS, scaled=True),
         most_sweeps=_enough_for_cg,
     ),
     Iterative(
@@ -267,7 +271,7 @@ PLANS: tuple[Any, ...] = (
     ),
     Direct(
         "a factor without its null space",
-        lambda facts: facts.sparse and facts.square and not facts.damped,
+        factoring.deflation_applies,
         factoring.deflation_cost,
         factoring.by_deflation,
     ),

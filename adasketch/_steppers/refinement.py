@@ -80,6 +80,12 @@ class Refinement(Stepper):
             return by_parts(self.factor.solve, right)
         return self.factor.solve(right)
 
+    def move(self, iterate: Iterate, gradient: Array | None) -> Array | None:
+        """A⁺r; or None, to give up."""
+        iterate.flops += self.factor.solve_flops
+        solved = self.solve(iterate.sketched(self.factor.side, gradient))
+        return iterate.lifted(self.factor.side, solved, self.relaxation)
+
     def misfit(self, iterate: Iterate) -> float:
         """The rows are weighed, at the cost of a pass over A, only if that can decide."""
         plain = iterate.residual / (iterate.weight() + iterate.goal.reference + TINY)
@@ -167,9 +173,10 @@ class _Refining(Run):
         if not self.is_running:
             return False
         gradient = iterate.gradient() if side == COLUMNS else None
-        solved = stepper.solve(iterate.sketched(side, gradient))
-        move = iterate.lifted(side, solved, stepper.relaxation)
-        iterate.flops += stepper.factor.solve_flops
+        move = stepper.move(iterate, gradient)
+        if move is None:
+            self._end(True, state.TOO_SLOW)
+            return False
         is_at_limit = self.iterations >= iterate.request.maxiter
         if is_at_limit or not (iterate.from_zero and every(norm(move) > 0)):
             self._judge(move, gradient, fit)

@@ -38,7 +38,7 @@ SHAPES = {
     "BiCGSTAB with a diagonal preconditioner": ["dominant", "square", "Markov chain"],
     "Kaczmarz sweeps": ["tall", "wide"],
     "CG over Kaczmarz sweeps": [*SQUARE, "wide", "wide"],
-    "CG on the rows": [*SQUARE, "wide", "wide"],
+    "a few steps of CG": ["tall", "wide", "wide", "pattern"],
     "Cholesky of A": ["definite", "weakly grounded"],
     "shifted Cholesky of A": SYMMETRIC,
     "LU": [*SQUARE, "definite"],
@@ -48,7 +48,8 @@ SHAPES = {
 }
 PLAIN_SHAPES = ["tall", "tall", "tall", "wide", "square", "definite", "dominant", "laplacian"]
 ALL_SHAPES = [*PLAIN_SHAPES, *STRUCTURES]
-SPARSE_ONLY = {*FORCED[4:7], "LU of the augmented system", "a factor without its null space"}
+SPARSE_ONLY = {"a few steps of CG", "BiCGSTAB with a diagonal preconditioner", "Kaczmarz sweeps"}
+SPARSE_ONLY |= {"LU of the augmented system", "a factor without its null space"}
 DENSE_ONLY = {"CG with a low-rank preconditioner", "a sample of the rows", "two Cholesky factors"}
 DENSE_ONLY |= {"stack"}
 HANDLE_RTOL = 1e4  # ε
@@ -65,16 +66,17 @@ def forced(name):
 
     changes = [(default.Default, "_direct_at_once", at_once)]
     if iterates:
-        rest = [each for each in table.PLANS if type(each) is not type(row) or each.name == "CGLS"]
+        rest = [each for each in table.PLANS if type(each) is table.Direct or each.name == "CGLS"]
         changes += [(table, "PLANS", (row, *rest))]
         changes += [(costs, "sweep", lambda *_: 1e-9), (planner, "default_maxiter", _fewer_steps)]
         changes += [(facts, "_UNCACHED", 0)] if "Kaczmarz" in name else []
         changes += [(low_rank, "_LEAST_RANK", 1), (low_rank, "_ORDER_OVER_RANK", 3)]
     elif isinstance(row, table.Direct):
-        changes += [(table, "PLANS", (row, *table.PLANS))]
+        rest = [each for each in table.PLANS if type(each) is not table.Guess]
+        changes += [(table, "PLANS", (row, *rest)), (factoring, "_DEFLATION_CALLS", 0)]
         changes += [(costs, "qr", lambda *_: 1e300)] if "augmented" in name else []
     else:
-        changes += [(factoring, "_SAMPLE_ENTRIES", 0)]
+        changes += [(factoring, "_SAMPLE_ENTRIES", 0), (costs, "CALL", 1e8)]
     with contextlib.ExitStack() as stack:
         for change in changes:
             stack.enter_context(mock.patch.object(*change))
@@ -139,6 +141,8 @@ def _solve(way, A, b, memory_limit=None):
     if way in FORCED or way == "Solver":
         no_shortcut = mock.patch("adasketch._solver.TINY_FLOPS", -1)  # the way "solve" covers it
         with no_shortcut, forced(way) if way in FORCED else _with_fewer_steps():
+            if way == "a few steps of CG":  # which is for a single solve
+                return adasketch.solve(A, b)
             return adasketch.Solver(A, memory_limit=memory_limit).solve(b)
     with _with_fewer_steps():
         A = aslinearoperator(A) if way.startswith("operator") else A

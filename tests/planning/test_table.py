@@ -23,7 +23,7 @@ def with_columns_of_a_chain(size):
 
 def sparse_and_ill_conditioned(size):
     bend = make.smoother(size)[0][size:]
-    return make.with_b(
+    return make.with_noise(
         make.compressed(scipy.sparse.vstack([bend, 1e-5 * scipy.sparse.eye_array(size)]))
     )
 
@@ -122,7 +122,7 @@ REACHED_BY = {
     "BiCGSTAB with a diagonal preconditioner": of_kind("3-D convection"),
     "Kaczmarz sweeps": lambda: adasketch.solve(*make.random_sparse(40_000, 4000, 10)),
     "CG over Kaczmarz sweeps": lambda: adasketch.solve(*make.random_sparse(10_000, 30_000, 30)),
-    "CG on the rows": lambda: adasketch.solve(*make.random_sparse(3000, 9000, 30)),
+    "a few steps of CG": lambda: adasketch.solve(*make.boundary_map(25, 3, 0.5)),
     "CGLS with scaled columns": of_kind("dummy variables"),
     "CGLS": of_kind("sparse regression"),
     "Cholesky of A": of_kind("2-D grid"),
