@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from ._driver.report import Reported
 from ._driver.small import TINY_FLOPS, solve_small
+from ._embedding.batch import solve_planned
 from ._embedding.handles import make_handle, make_preconditioner
-from ._embedding.solving import solve_planned
 from ._embedding.stacks import Stack
 from ._input.checks import as_numbers, check_count, check_rng
 from ._input.labels import describe_misalignment
@@ -20,7 +20,7 @@ from ._input.workers import count_workers
 from ._methods import Method
 from ._planning.call import Call, Callback, Seed, check_seed, draw_seeds
 from ._planning.default import planner_for
-from ._planning.options import Setup, changed
+from ._planning.options import Setup, by_name, changed
 from ._problem.constraints import Box
 from ._problem.request import default_rtol
 from ._result import Result
@@ -77,16 +77,7 @@ class Solver:
     ) -> None:
         self._prepare(
             A,
-            Setup(
-                method=method,
-                rule=rule,
-                accelerate=accelerate,
-                relaxation=relaxation,
-                damp=damp,
-                bounds=bounds,
-                memory_limit=memory_limit,
-                weights=weights,
-            ),
+            by_name(Setup, locals()),
         )
 
     @np.errstate(all="ignore")
@@ -147,21 +138,7 @@ class Solver:
             Its ``x`` is the solution. Test ``converged``, and if it is False, read ``message``.
             It warns as `solve` does.
         """
-        call = Call(
-            x0=x0,
-            rtol=rtol,
-            atol=atol,
-            maxiter=maxiter,
-            sweeps=sweeps,
-            noise=noise,
-            rng=rng,
-            callback=callback,
-            callback_every=callback_every,
-            record=record,
-            x_true=x_true,
-            progress=progress,
-            workers=workers,
-        )
+        call = by_name(Call, locals())
         if self._is_tiny and (result := _shortcut(self._A, b, call)):
             return result
         return _warn(solve_planned(self._planner, b, call), self._A, b, self._labelled_weights)
@@ -349,31 +326,8 @@ def solve(
     2
     """
     numbers = as_numbers("b", b)
-    setup = Setup(
-        method=method,
-        rule=rule,
-        accelerate=accelerate,
-        relaxation=relaxation,
-        damp=damp,
-        bounds=bounds,
-        memory_limit=memory_limit,
-        weights=weights,
-    )
-    call = Call(
-        x0=x0,
-        rtol=rtol,
-        atol=atol,
-        maxiter=maxiter,
-        sweeps=sweeps,
-        noise=noise,
-        rng=rng,
-        callback=callback,
-        callback_every=callback_every,
-        record=record,
-        x_true=x_true,
-        progress=progress,
-        workers=workers,
-    )
+    arguments = locals()
+    setup, call = by_name(Setup, arguments), by_name(Call, arguments)
     if type(A) is np.ndarray and not changed(setup) and (result := _shortcut(A, numbers, call)):
         return result
     A = as_numbers("A", A) if isinstance(A, list | tuple) else A

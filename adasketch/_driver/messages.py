@@ -8,7 +8,7 @@ from .._input.checks import Array
 from .._methods import GaussSeidel, Kaczmarz, SketchAndProject
 from .._problem.problem import Problem
 from .._problem.request import Request
-from .._steppers.accuracy import FEW_DIGITS
+from .._steppers.iteration import FEW_DIGITS
 from .._steppers.stepper import Outcome, Stepper
 from ..kernels import state
 from ..kernels.stopping.verdict import DOUBLE_EPSILON

@@ -7,7 +7,7 @@ import numpy as np
 from .._input.precision import flop_weight
 from .._problem.request import Request
 from .._result import ConvergenceWarning, History, Result, ScalingWarning, Status
-from .._steppers.accuracy import FEW_DIGITS
+from .._steppers.iteration import FEW_DIGITS
 from .._steppers.stepper import Stepper
 from ..kernels import state
 from .drive import Answer

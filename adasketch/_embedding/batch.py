@@ -1,45 +1,69 @@
-"""Many right-hand sides: panels of columns, spread over threads.
+"""One call on a planned problem. Several right-hand sides go in panels, spread over threads.
 
 A factor's panels are cut without regard to ``workers``, because the rounding of a matrix-matrix
 product depends on its shape. In the loop, a column's arithmetic ignores its neighbours.
 """
 
-import threading
+import contextlib
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
-from .._driver.drive import Answer, drive
+from .._driver.drive import drive
 from .._driver.messages import describe
-from .._driver.report import Reported, has_failed, with_warnings
+from .._driver.report import Reported, report, with_warnings
 from .._driver.watchers import ProgressBar
-from .._input.checks import Array, require_finite
-from .._input.precision import flop_weight
+from .._input.checks import Array, as_numbers, require_finite
+from .._input.storage import column_panels
+from .._input.workers import allowing, count_workers
+from .._planning.call import Call, check_unknowns, request_for, watcher_for
 from .._planning.planner import Planner
 from .._problem.request import Request
-from .._result import Result, Status
-from .._steppers.accuracy import FEW_DIGITS
-from .._steppers.stepper import Outcome
+from .._result import Status
+from .._steppers.iteration import FEW_DIGITS
+from .._steppers.stepper import Outcome, Stepper
+from .many import Many
 
 
-class Batch:
-    """Solves for each column of ``b``. Those that a panel leaves unfinished go on ``alone``."""
+def solve_planned(planner: Planner, given_b: Any, call: Call) -> Reported:
+    b, problem = as_numbers("b", given_b), planner.problem
+    height, width = problem.shape
+    if b.ndim not in (1, 2) or len(b) != height:
+        raise ValueError(
+            f"b must have shape ({height},) or ({height}, k) for A of shape {problem.shape}; "
+            f"got {b.shape}"
+        )
+    x0 = None if call.x0 is None else check_unknowns("x0", call.x0, problem.shape, b)
+    request, workers = request_for(planner, b, x0, call), count_workers(call.workers)
+    watcher = watcher_for(planner, b, request, call)
+    bar = None if watcher is None else watcher.bar
+    with bar or contextlib.nullcontext(), np.errstate(all="ignore"):
+        if b.ndim == 2:
+            starts = None if x0 is None else np.broadcast_to(x0.T, (b.shape[1], width)).T
+            return Batch(planner, problem.weigh(b), starts, request).solve(workers, bar)
+        with allowing(workers):
+            answer = planner.answer(problem.weigh(b), x0, request, watcher)
+        if bar is not None:
+            outcome = answer.outcome
+            is_done = outcome.status <= Status.LEAST_SQUARES
+            bar.show_residual(is_done, outcome.iterations, outcome.relative_residual)
+        history = None if watcher is None else watcher.history()
+        return report(answer, request, planner.options.is_open, history)
+
+
+class Batch(Many):
+    """Solves for each column of ``b``. Those that a panel leaves unfinished go on alone."""
+
+    plural, singular = "right-hand sides", "column"
 
     def __init__(self, planner: Planner, b: Array, x0: Array | None, request: Request) -> None:
+        super().__init__(b.shape[1], planner.problem.shape[1], request)
         self._planner, self._b, self._x0, self._seeds = planner, b, x0, request.seeds()
-        self._request, count = request._replace(cancelled=threading.Event()), b.shape[1]
         planner.problem.survey()
-        self._first = planner.for_early_stopping() if request.stops_early else planner.first(count)
-        self.x = np.empty((count, planner.problem.shape[1]), request.dtype).T
-        self.status, self.iterations = np.empty((2, count), np.int64)
-        self.residual_norm, self.flops = np.empty((2, count))
-        self.alone: dict[int, Answer] = {}
-
-    def _store(self, index: int | slice, outcome: Outcome) -> None:
-        self.x[:, index], self.status[index] = outcome.x, outcome.status
-        self.iterations[index], self.flops[index] = outcome.iterations, outcome.flops
-        self.residual_norm[index] = outcome.residual_norm
+        is_early = request.stops_early
+        self._first = planner.for_early_stopping() if is_early else planner.first(self.count)
+        self._alone: dict[int, tuple[Stepper, float]] = {}  # what made each x, and its error
 
     def _start(self, index: int | slice) -> Array | None:
         return None if self._x0 is None else self._x0[:, index]
@@ -49,26 +73,19 @@ class Batch:
         noise = float(noise[index]) if np.ndim(noise) else noise
         return self._request._replace(noise=noise, seeds=lambda: self._seeds[index])
 
-    @np.errstate(all="ignore")
-    def _solve_panel(self, panel: slice) -> int:
-        columns = left = np.arange(*panel.indices(len(self.status)))
-        if len(columns) > 1:
-            b, x0, request = self._b[:, panel], self._start(panel), self._request_for(panel)
+    def _solve_part(self, part: slice) -> None:
+        left = np.arange(*part.indices(self.count))
+        if len(left) > 1:
+            b, x0, request = self._b[:, part], self._start(part), self._request_for(part)
             outcome = drive(self._first, b, x0, request)
-            self._store(panel, outcome)
-            left = columns[~np.broadcast_to(outcome.is_final, len(columns))]
-            if self._planner.has_one_plan(self._first):
-                for column in left[:1].tolist():  # it is kept for the message
-                    failure = _column_of(outcome, column - columns[0])
-                    self.alone[column] = Answer(self._first, failure, 0.0)
-                return len(columns)
+            self._store(part, outcome)
+            is_final = outcome.is_final | self._planner.has_one_plan(self._first)
+            left = left[~np.broadcast_to(is_final, len(left))]
         for column in left.tolist():
             b, x0, request = self._b[:, column], self._start(column), self._request_for(column)
-            answer = self._planner.answer(b, x0, request, columns=len(self.status))
-            self._store(column, answer.outcome)
-            answer.outcome.x = self.x[:, column]
-            self.alone[column] = answer
-        return len(columns)
+            stepper, outcome, _ = self._planner.answer(b, x0, request, columns=self.count)
+            self._store(column, outcome)
+            self._alone[column] = stepper, outcome.error
 
     def _name_column_with_nan(self) -> None:
         for name, given in ("b", self._b), ("x0", self._x0):
@@ -83,65 +100,31 @@ class Batch:
             return self._first.panel_width
         if self._planner.is_default:  # it looks at the pace of each column
             return 1
-        return max(min(self._first.panel_width, -(-len(self.status) // workers)), 1)
+        return max(min(self._first.panel_width, -(-self.count // workers)), 1)
+
+    def _describe(self, column: int) -> str:
+        stepper, error = self._alone.get(column, (self._first, 0.0))
+        outcome = Outcome(self._x[column], *self._reports.item(column))
+        outcome.error = error
+        return describe(stepper, outcome, self._request_for(column), self._planner.options.is_open)
 
     def solve(self, workers: int, bar: ProgressBar | None) -> Reported:
         workers = int(min(workers, self._first.most_workers))
-        count, width = len(self.status), self._panel_width(workers)
-        panels = [slice(first, first + width) for first in range(0, count, width)]
-        pool = ThreadPoolExecutor(workers) if workers > 1 else None
         try:
-            done = 0
-            for solved in (pool.map if pool else map)(self._solve_panel, panels):
-                done += solved
-                if bar is not None:
-                    bar.show(done / count, f"{done} of {count} right-hand sides")
+            self._solve_parts(
+                column_panels(1, self.count, self._panel_width(workers)), workers, bar
+            )
         except ValueError:
             self._name_column_with_nan()
             raise
-        finally:
-            if pool is not None:
-                assert self._request.cancelled is not None
-                self._request.cancelled.set()
-                pool.shutdown(cancel_futures=True)
-        return self._report()
-
-    def _report(self) -> Reported:
-        count, alone = len(self.status), sorted(self.alone.items())
-        failed = np.flatnonzero(has_failed(self.status)).tolist()
-        unsure = [column for column, answer in alone if answer.outcome.error > FEW_DIGITS]
-        converged = np.count_nonzero(self.status <= Status.LEAST_SQUARES)
-        message = f"All {count} right-hand sides converged."
-        if converged < count:
-            message = f"{count - converged} of {count} right-hand sides stopped after their sweeps."
-        if failed or unsure:
-            column = (failed or unsure)[0]
-            stepper, outcome, _ = self.alone[column]
-            chosen = self._planner.options.is_open
-            detail = describe(stepper, outcome, self._request_for(column), chosen)
-            what = f"{len(failed)} of {count} did not converge" if failed else message[:-1]
-            message = f"{what}; column {column}: {detail}"
-        served = Counter({self._first: count - len(alone)})
-        served.update(answer.stepper for _, answer in alone)
-        usual, weight = max(served, key=served.__getitem__), flop_weight(self._request.dtype)
-        result = Result(
-            x=self.x,
-            converged=bool(converged == count),
-            status=self.status,
-            message=message,
-            iterations=self.iterations,
-            residual_norm=self.residual_norm,
-            flops=weight * float(self.flops.sum()),
-            setup_flops=weight * float(sum(stepper.setup_flops for stepper in served)),
-            plan=usual.plan,
-            history=None,
-        )
+        alone = sorted(self._alone.items())
+        served = Counter({self._first: self.count - len(alone)})
+        served.update(stepper for _, (stepper, _) in alone)
+        usual, setup_flops = served.most_common(1)[0][0], sum(each.setup_flops for each in served)
+        result = self._result(self._x.T, usual.plan, setup_flops, self._describe)
+        unsure = [column for column, (_, error) in alone if error > FEW_DIGITS]
+        if unsure and result.converged:
+            result.message = (
+                f"{result.message[:-1]}; column {unsure[0]}: {self._describe(unsure[0])}"
+            )
         return with_warnings(result, usual, self._request, bool(unsure))
-
-
-def _column_of(outcome: Outcome, column: int) -> Outcome:
-    numbers = (getattr(outcome, name) for name in Outcome.__slots__[1:])  # type: ignore[attr-defined]
-    width = outcome.x.shape[1]
-    return Outcome(
-        outcome.x[:, column], *(np.broadcast_to(each, width)[column] for each in numbers)
-    )

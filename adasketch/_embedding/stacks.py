@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._driver.report import Reported
+from .._driver.report import Reported, report
 from .._input.checks import Array, as_numbers, check_bounds, check_row_weights, require_finite
 from .._input.precision import EPSILON, double, flop_weight, rank_cutoff, working_dtype
 from .._input.storage import column_panels, dense_rows
-from .._input.workers import allowing, count_workers, spread
+from .._input.workers import count_workers
 from .._planning.call import Call, request_for, watcher_for
 from .._planning.default import planner_for
 from .._planning.options import Setup
 from .._problem.constraints import Box
-from .._result import Plan, Result
+from .._result import Plan
 from .._sketching.workspace import all_records, new_iterates
 from .._steppers.active_set import EXACT, largest_block, new_search
 from ..kernels.active_set import Columns
@@ -23,9 +23,9 @@ from ..kernels.driving import stacks
 from ..kernels.driving.bounded import ByActiveSet
 from ..kernels.driving.embedded import ByFactor, Handle
 from ..kernels.driving.iterates import Equations
-from ..kernels.state import COORDINATES, LEAST_SQUARES, Report, new_records
+from ..kernels.state import COORDINATES, LEAST_SQUARES
 from ..kernels.stopping.verdict import Limits
-from .solving import solve_planned
+from .many import Many
 
 _BY_QR = Plan("auto", "auto", True, "one block for each system, by pivoted QR")
 _MOST_FLOPS = 2e6  # beyond this, LAPACK saves a system more than planning it costs
@@ -55,8 +55,10 @@ def _check_boxes(bounds: Any, A: Array) -> Array:
     return np.ascontiguousarray(box.swapaxes(0, 1)) if count else np.zeros((1, 2, width))
 
 
-class Stack:
+class Stack(Many):
     """A system that the compiled loop declines, or does not solve, is planned for alone."""
+
+    plural, singular = "systems", "system"
 
     def __init__(self, A: Array, b: Array, setup: Setup, call: Call) -> None:
         count, height, width = A.shape
@@ -64,7 +66,7 @@ class Stack:
             raise ValueError(
                 f"b must have shape {(count, height)} for a stack of shape {A.shape}; got {b.shape}"
             )
-        self._A, self._b, self._setup, self._call = A, b, setup, call
+        self._A, self._b, self._setup = A, b, setup
         self._x0, self._bounds = _check_starts(call.x0, A.shape), _check_boxes(setup.bounds, A)
         self._weights = setup.weights
         if setup.weights is not None:
@@ -79,7 +81,8 @@ class Stack:
                 "a stack of systems takes only the default method, rule and accelerate, and "
                 "neither sweeps nor noise; drop them, or call solve for each system"
             )
-        self._request = request = request_for(like, b, self._x0, call)
+        request = request_for(like, b, self._x0, call)
+        super().__init__(count, width, request)
         self._workers = count_workers(call.workers)
         watcher = watcher_for(like, b, request, call)
         self._bar = None if watcher is None else watcher.bar
@@ -87,9 +90,7 @@ class Stack:
         self._flops = 2.0 * self._length * width * (width if self._bounds.size else self._size)
         self._is_small = 0 < flop_weight(request.dtype) * self._flops <= _MOST_FLOPS
         self._is_small &= isinstance(constraint, Box | None)  # compiled code knows no other
-        self._x = np.empty((count, width), request.dtype)
-        self._reports = new_records(Report, count)
-        self._complaints: dict[int, tuple[str, list[Warning]]] = {}
+        self._complaints: dict[int, Reported] = {}
         self._plan = EXACT if self._bounds.size else _BY_QR
 
     def _box_of(self, s: int) -> Array | None:
@@ -143,60 +144,36 @@ class Stack:
                 require_finite(name, given, f" in system {s}")
         weights = None if self._weights is None else self._weights[s]
         setup = self._setup._replace(bounds=self._box_of(s), weights=weights)
-        call = self._call._replace(x0=start, rng=0, progress=False, workers=1)
-        result, warnings = solve_planned(planner_for(self._A[s], setup, 1), self._b[s], call)
-        numbers = result.iterations, result.residual_norm, 0.0, result.flops
-        self._x[s], self._reports[s] = result.x, (result.status, 0, *numbers)
-        self._reports["flops"][s] /= flop_weight(self._request.dtype)
-        if warnings or not result.converged:
-            self._complaints[s] = result.message, warnings
+        planner = planner_for(self._A[s], setup, 1)
+        answer = planner.answer(planner.problem.weigh(self._b[s]), start, self._request)
+        self._store(s, answer.outcome)
+        reported = report(answer, self._request, chosen=True, history=None)
+        if reported.warnings or not reported.result.converged:
+            self._complaints[s] = reported
         if s == 0 and not self._is_small:
-            self._plan = result.plan
+            self._plan = answer.stepper.plan
 
-    def _solve_part(self, part: slice) -> int:
+    def _solve_part(self, part: slice) -> None:
         statuses = self._reports["status"][part]
         statuses[:] = stacks.DECLINED
-        with np.errstate(all="ignore"):
-            if self._is_small:
-                self._run_compiled(part)
+        if self._is_small:
+            self._run_compiled(part)
         for s in np.flatnonzero(statuses > LEAST_SQUARES).tolist():
             self._run_alone(part.start + s)
-        return len(statuses)
 
     def solve(self) -> Reported:
-        (count, height, width), bar, done = self._A.shape, self._bar, 0
+        (count, height, width), complaints = self._A.shape, self._complaints
         entries = max(height * width, int(_PART_ENTRIES * self._flops / _PART_FLOPS))
         parts = column_panels(entries if self._is_small else _PART_ENTRIES, count, _PART_ENTRIES)
-        with bar or contextlib.nullcontext(), allowing(self._workers):
-            for solved in spread(self._solve_part, parts if count else ()):
-                done += solved
-                if bar is not None:
-                    bar.show(done / count, f"{done} of {count} systems")
-        return self._report()
-
-    def _report(self) -> Reported:
-        count, reports = len(self._A), self._reports
-        failed = np.flatnonzero(reports["status"] > LEAST_SQUARES).tolist()
-        message = f"All {count} systems converged."
-        if failed:
-            detail = self._complaints[failed[0]][0]
-            message = f"{len(failed)} of {count} did not converge; system {failed[0]}: {detail}"
-        warnings: dict[type, Warning] = {}  # the first of each kind
-        for s, (_, found) in sorted(self._complaints.items()):
-            for each in found:
-                words = message if failed[:1] == [s] else f"system {s}: {each}"
-                warnings.setdefault(type(each), type(each)(words))
-        weight = flop_weight(self._request.dtype)
-        result = Result(
-            x=self._x,
-            converged=not failed,
-            status=reports["status"].copy(),
-            message=message,
-            iterations=reports["iterations"].copy(),
-            residual_norm=reports["residual_norm"].copy(),
-            flops=weight * float(reports["flops"].sum()),
-            setup_flops=weight * self._flops * count,
-            plan=self._plan,
-            history=None,
+        with self._bar or contextlib.nullcontext():
+            self._solve_parts(parts, self._workers, self._bar)
+        setup_flops = self._flops * count
+        result = self._result(
+            self._x, self._plan, setup_flops, lambda s: complaints[s].result.message
         )
+        warnings: dict[type, Warning] = {}  # the first of each kind
+        for s, (own, found) in sorted(complaints.items()):
+            for each in found:
+                words = f"system {s}: {each}" if own.converged else result.message
+                warnings.setdefault(type(each), type(each)(words))
         return Reported(result, list(warnings.values()))

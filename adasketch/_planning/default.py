@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from .._direct.factors import Factor
 from .._driver.drive import Attempt
 from .._driver.monitor import PROBE, ConvergenceMonitor
 from .._problem.problem import Problem
 from .._steppers.iteration import Iteration
 from .._steppers.loop import CompiledLoop
+from .._steppers.refinement import Refinement
 from .._steppers.stepper import Outcome, Stepper
 from ..kernels import state
 from . import costs, table
 from .factoring import qr_cost
-from .facts import USUAL_SWEEPS
 from .named import Named
 from .null_space import find_null_space
 from .options import Options, Setup, check_setup
@@ -62,7 +63,7 @@ class Default(Planner):
                 monitor = ConvergenceMonitor(stepper.count, most_sweeps=guess.most_sweeps)
                 yield Attempt(stepper, None if stepper.is_direct else monitor)
         self.problem.survey()
-        first = self.once((solves, job.is_loose), self._direct_at_once, solves, job.is_loose)
+        first = self.once(solves, self._direct_at_once, solves)
         if first is None:
             yield from self._iterations(solves, outcomes)
         else:
@@ -81,10 +82,8 @@ class Default(Planner):
         return self._first_iteration(table.EARLY_STOP)
 
     def for_handle(self) -> Stepper:
-        if self._kind == table.OPERATOR:
-            return self.for_early_stopping()  # which will refuse
-        allowance = self._allowance(_HANDLE_SWEEPS, self.facts.solves) + 3 * costs.CALL
-        for rows in self._direct, self._rows(Direct, table.HANDLE):
+        allowance = self._allowance(_HANDLE_SWEEPS) + 3 * costs.CALL
+        for rows in (self._direct, self._rows(Direct, table.HANDLE)) if self.problem.stored else ():
             stepper = self._direct_within(allowance, rows)
             if stepper is not None and stepper.suits_handle:
                 return stepper
@@ -105,6 +104,8 @@ class Default(Planner):
             if isinstance(row, Direct):
                 return None
             raise
+        if isinstance(built, Factor):
+            return Refinement(self.problem, built)
         if isinstance(row, Iterative) and row.needs_null_space:
             assert isinstance(built, CompiledLoop)
             return self._without_null_space(row, built)
@@ -112,24 +113,23 @@ class Default(Planner):
 
     # Direct plans.
 
-    def _allowance(self, sweeps: float, solves: float) -> float:
+    def _allowance(self, sweeps: float) -> float:
         """The cost of iterating for so long, with two products a sweep."""
         if self._kind == table.MATRIX:
-            return sweeps * costs.sweep(self.problem, 2) * solves
+            return sweeps * costs.sweep(self.problem, 2) * self.facts.solves
         if not self.facts.sparse:  # CG would gain little even where it converges at once
             return sys.float_info.max
-        return sweeps * costs.projected_step(self.problem) * solves
+        return sweeps * costs.projected_step(self.problem) * self.facts.solves
 
-    def _direct_at_once(self, solves: float, is_loose: bool) -> Stepper | None:
+    def _direct_at_once(self, solves: float) -> Stepper | None:
         """The first sound direct plan, if it costs less than iterating is likely to."""
         facts, problem = self.facts, self.problem
         if self._kind == table.OPERATOR:
             return None
         if self._kind == table.CONSTRAINED:
-            return self._direct_within(self._allowance(_PROJECTED_SWEEPS, facts.solves))
+            return self._direct_within(self._allowance(_PROJECTED_SWEEPS))
         if facts.sparse:
-            sweeps = min(facts.likely_sweeps, USUAL_SWEEPS) if is_loose else facts.likely_sweeps
-            usual = sweeps * costs.sweep(problem, 1 if facts.may_be_definite else 2)
+            usual = facts.likely_sweeps * costs.sweep(problem, 1 if facts.may_be_definite else 2)
             return self._direct_within((usual + costs.CALL) * solves)
         usual = max(_DENSE_SWEEPS * costs.sweep(problem, 1) * solves, _DENSE_WAIT)
         if facts.square and not facts.may_be_definite:  # its normal equations square κ

@@ -1,5 +1,6 @@
 """The options that depend on A alone, and which of them go together."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from .._input.checks import check_bounds, check_flag, check_number
 from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method, is_single
 from .._problem.constraints import Box, Constraint
-from .._problem.forms import new_problem
 from .._problem.problem import Problem
+from .._problem.products import ProductProblem
+from .._problem.rows import RowProblem
+from .._problem.stored import StoredProblem, as_stored
 from .._rules import RULES, AdaptiveBlocks, Quantile, Rule, RuleOption, Simultaneous
 from .operators import is_worth_storing
 
@@ -37,6 +40,11 @@ class Options(NamedTuple):
     @property
     def is_open(self) -> bool:
         return self.method is None and self.rule is None
+
+
+def by_name(kind: Any, arguments: dict[str, Any]) -> Any:
+    """A `Setup` or a `Call`, from those of a function's arguments that have its fields' names."""
+    return kind._make(map(arguments.__getitem__, kind._fields))
 
 
 def changed(options: Any) -> set[str]:
@@ -82,15 +90,24 @@ def check_options(setup: Setup, is_constrained: bool) -> Options:
     return Options(method, rule, accelerate, relaxation)
 
 
+def _form_of(A: Any) -> Callable[..., Problem]:
+    if type(A) is np.ndarray or not (hasattr(A, "matvec") and hasattr(A, "shape")):
+        return StoredProblem
+    return RowProblem if hasattr(A, "_panels") else ProductProblem
+
+
 def check_setup(A: Any, setup: Setup) -> tuple[Problem, Options]:
-    problem = new_problem(A, setup.damp, setup.weights, setup.memory_limit)
+    limit = setup.memory_limit
+    limit = limit if limit is None or limit == np.inf else check_number("memory_limit", limit)
+    problem = _form_of(A)(A, check_number("damp", setup.damp), setup.weights, limit)
+    problem = problem if problem.entries else as_stored(problem)
     problem.constraint = check_constraint(setup, problem.shape[1:], problem.dtype)
     options = check_options(setup, problem.constraint is not None)
     if not options.is_open or problem.constraint is not None:
         _check_combination(problem, options)
     if not problem.stored:
         if options.is_open and is_worth_storing(problem):
-            return problem.as_stored(), options
+            return as_stored(problem), options
         _check_operator(problem, options)
     return problem, options
 

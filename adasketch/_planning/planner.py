@@ -20,8 +20,6 @@ from .facts import Facts
 from .once import Once
 from .options import Options
 
-_LOOSE = 1e-5  # a tolerance above this is often met by the first, quick steps
-
 
 def default_maxiter(count: int, short: int) -> int:
     """Many sweeps of ``count`` steps, and more of them where sweeps are cheap."""
@@ -33,7 +31,6 @@ class Job(NamedTuple):
 
     columns: int = 1  # of b
     source: Array | None = None  # b itself, if there is one and the start is zero
-    is_loose: bool = False  # its tolerance
 
 
 class Planner:
@@ -86,5 +83,5 @@ class Planner:
         """For one weighted b, of so many ``columns``."""
         if request.stops_early:
             return drive_to_early_stop(self.for_early_stopping(), b, x0, request, watcher)
-        job = Job(columns, b if x0 is None else None, request.rtol > _LOOSE or request.atol > 0)
+        job = Job(columns, b if x0 is None else None)
         return drive_in_turn(lambda outcomes: self.attempts(job, outcomes), b, x0, request, watcher)

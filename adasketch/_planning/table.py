@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._direct.factors import Factor
 from .._direct.orthogonal import has_room_for_basis, orthogonal, without_light_rows
 from .._direct.two_passes import two_passes
 from .._methods import METHOD_OF_SIDE
 from .._problem.problem import Problem
+from .._problem.stored import as_stored
 from .._rules import RULES, Rule, Simultaneous
 from .._sketching.sketch_set import build, unscaled
 from .._steppers.cgls import CGLS
@@ -70,14 +72,14 @@ class Iterative(NamedTuple):
 class Direct(NamedTuple):
     """``cost`` is ∞ if it has no room, and may be a lower bound if that is over the allowance.
 
-    ``build`` returns None if the factor proves unsound for this A; or another form of the problem,
-    for which the table is then read anew.
+    ``build`` gives a stepper, a factor to refine with, or None if that proves unsound for this A.
+    If it gives another form of the problem, the table is read anew for that.
     """
 
     name: str
     applies: Callable[[Facts], bool]
     cost: Callable[[Facts, float], float]
-    build: Callable[[Facts], Stepper | Problem | None]
+    build: Callable[[Facts], Stepper | Factor | Problem | None]
     kinds: tuple[str, ...] = (MATRIX,)
     uses: tuple[str, ...] = (SOLVE,)
 
@@ -212,18 +214,12 @@ PLANS: tuple[Any, ...] = (
     ),
     Iterative(
         "CGLS on an operator",
-        lambda facts: not facts.may_be_definite,
+        _always,
         lambda facts: CGLS(facts.problem),
         products=1,
         most_sweeps=operators.most_sweeps,
         kinds=(OPERATOR,),
-    ),
-    Iterative(
-        "CGLS on any operator",
-        _always,
-        lambda facts: CGLS(facts.problem),
-        kinds=(OPERATOR,),
-        uses=(EARLY_STOP,),
+        uses=(SOLVE, EARLY_STOP, HANDLE),
     ),
     Iterative(
         "SIRT",
@@ -267,7 +263,7 @@ PLANS: tuple[Any, ...] = (
         "LU",
         lambda facts: facts.square and not (facts.damped or facts.sums_to_zero),
         lambda facts, allowance: facts.lu.cost(allowance),
-        lambda facts: factoring.refined(facts, factoring.regular_factor(facts)),
+        factoring.regular_factor,
     ),
     Direct(
         "a factor without its null space",
@@ -291,7 +287,7 @@ PLANS: tuple[Any, ...] = (
         "two Cholesky factors",
         factoring.two_passes_apply,
         lambda facts, _: 3 * costs.dense_gram(facts.short, facts.long),
-        lambda facts: factoring.refined(facts, two_passes(facts.problem, facts.gram.as_array())),
+        lambda facts: two_passes(facts.problem, facts.gram.as_array()),
     ),
     Direct(
         "LU of the augmented system",
@@ -299,24 +295,19 @@ PLANS: tuple[Any, ...] = (
         factoring.augmented_cost,
         factoring.by_augmented_system,
     ),
-    Direct(
-        "QR",
-        _always,
-        factoring.qr_cost,
-        lambda facts: factoring.refined(facts, orthogonal(facts.problem)),
-    ),
+    Direct("QR", _always, factoring.qr_cost, lambda facts: orthogonal(facts.problem)),
     # To fit the light rows can take an x so large that its rounding spoils the heavy ones.
     Direct(
         "QR without the lightest rows",
         lambda facts: facts.has_heavy_rows and has_room_for_basis(facts.problem),
         factoring.qr_cost,
-        lambda facts: factoring.refined(facts, without_light_rows(facts.problem)),
+        lambda facts: without_light_rows(facts.problem),
     ),
     Direct(
         "the triangle of a QR",
         _always,
         factoring.qr_cost,
-        lambda facts: factoring.refined(facts, orthogonal(facts.problem, keep_basis=False)),
+        lambda facts: orthogonal(facts.problem, keep_basis=False),
         uses=(HANDLE,),
     ),
     Direct("active set", _always, bounded.exact_cost, bounded.by_active_set, kinds=(CONSTRAINED,)),
@@ -324,7 +315,7 @@ PLANS: tuple[Any, ...] = (
         "storing the operator",
         _always,
         operators.storing_cost,
-        lambda facts: facts.problem.as_stored(),
+        lambda facts: as_stored(facts.problem),
         kinds=(OPERATOR,),
     ),
 )

@@ -15,13 +15,16 @@ from .._input.checks import Array, check_row_weights
 from .._input.lazy import lazy
 from .._input.memory import default_limit
 from .._input.precision import EPSILON, double
+from .._input.storage import probe
 from ..kernels.algebra.matrices import Matrix
 from ..kernels.driving.iterates import Equations, Norms
 from ..kernels.stopping.verdict import Limits
 from .constraints import Constraint
 
 Value = TypeVar("Value")
-UNBOUNDED = np.empty((2, 0))
+_UNBOUNDED = np.empty((2, 0))
+_IN_RANGE = 1e100  # ‖A‖² of an operator, which cannot be rescaled
+EMPTY_ROW = 1e-290  # a squared norm whose inverse would leave no room for a sum
 
 
 class Spread(NamedTuple):
@@ -85,10 +88,22 @@ class Problem:
 
     def survey(self) -> None:
         """Find ``frobenius``, and with it any NaN. It does nothing the second time."""
-        raise NotImplementedError
+        if not math.isnan(self.frobenius):
+            return
+        total = float(self.squares(False).sum())
+        if not 1 / _IN_RANGE < total < _IN_RANGE and self.times(probe(self.shape[1])).any():
+            raise ValueError(
+                "the norm of an operator must be within 1e±50; scale its rows nearer to 1"
+            )
+        self.frobenius = math.sqrt(total + self.shape[1] * self.damp**2)
 
     def times(self, vectors: Array, adjoint: bool = False) -> Array:
         """A or Aᴴ times a vector or a panel of them, in double precision."""
+        if adjoint:
+            return self._unweighted_times(self.weigh(vectors), True)
+        return self.weigh(self._unweighted_times(vectors, False))
+
+    def _unweighted_times(self, vectors: Array, adjoint: bool) -> Array:
         raise NotImplementedError
 
     def squares(self, of_columns: bool) -> Array:
@@ -118,9 +133,9 @@ class Problem:
         """All rows in double precision, a few at a time."""
         raise NotImplementedError
 
-    def as_stored(self) -> "Problem":
-        """The same problem, with A formed and stored."""
-        return self
+    def to_array(self) -> Array:
+        """All of an A that is not stored."""
+        raise NotImplementedError
 
     def operator(self, of_columns: bool) -> Matrix:
         """Of a stored A: M, whose rows are those of A or of Aᴴ."""
@@ -188,5 +203,5 @@ class Problem:
 
     def equations(self, kept: int = 0) -> Equations:
         """As compiled code sees it."""
-        bounds = UNBOUNDED if self.constraint is None else self.constraint.as_bounds()
+        bounds = _UNBOUNDED if self.constraint is None else self.constraint.as_bounds()
         return Equations(self.matrix, self.exponent, self.damp, bounds, kept)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._input.blas import inverse_or_zero
 from .._input.checks import Array, as_numbers, require_finite
 from .._input.lazy import lazy
 from .._input.precision import double, working_dtype
 from .._input.storage import by_parts
 from ..kernels.driving.iterates import Norms
-from .unstored import UnstoredProblem, inverse_squares
+from .problem import EMPTY_ROW, Problem
 
 _PROBES = 2  # of each side: they check the adjoint, and estimate the norms
 # The share by which ⟨u, Av⟩ and ⟨Aᴴu, v⟩ may differ: well above the rounding of long sums.
@@ -26,7 +27,7 @@ def _dtype_of(source: Any) -> np.dtype[Any]:
     return np.dtype(double(image.dtype))
 
 
-class ProductProblem(UnstoredProblem):
+class ProductProblem(Problem):
     """Its norms are estimates from random probes. They only scale tolerances."""
 
     has_rows = False
@@ -99,13 +100,13 @@ class ProductProblem(UnstoredProblem):
     @lazy
     def norms(self) -> Norms:
         rows, columns = self._sums
-        inverse = inverse_squares(rows)
+        inverse = inverse_or_zero(rows, EMPTY_ROW)
         if np.isin(rows, (0, rows.max())).all():
             return Norms(inverse, columns * inverse.max())
         balanced = self.times(np.sqrt(inverse)[:, None] * self._probes(True), True)
         return Norms(inverse, _squares(balanced))
 
-    def _to_array(self) -> Array:
+    def to_array(self) -> Array:
         """By a product for each row or for each column, whichever are fewer."""
         wide, short = self.shape[0] < self.shape[1], min(self.shape)
         images = np.empty((short, max(self.shape)), self.dtype)

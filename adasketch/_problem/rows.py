@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._input.blas import scale_rows
+from .._input.blas import inverse_or_zero, scale_rows
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.storage import dense_array
 from ..kernels.driving.iterates import Norms
-from .unstored import UnstoredProblem, inverse_squares
+from .problem import EMPTY_ROW, Problem
 
 _SAMPLED_ROWS = 32  # they stand for all in the norms of a Hermitian A, which only scale tolerances
 _AGREEMENT = 1e4  # ε, between two entries that the caller's code may compute in different ways
-
-
-def is_row_operator(A: object) -> bool:
-    return hasattr(A, "_panels") and hasattr(A, "matvec")
 
 
 def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float) -> None:
@@ -37,7 +33,7 @@ def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float)
         )
 
 
-class RowProblem(UnstoredProblem):
+class RowProblem(Problem):
     def __init__(
         self, A: Any, damp: float = 0.0, weights: Any = None, memory_limit: float | None = None
     ) -> None:
@@ -71,7 +67,7 @@ class RowProblem(UnstoredProblem):
             squares = abs(panel) ** 2
             rows[part] = squares.sum(axis=1)
             columns += squares.sum(axis=0)
-            balanced += inverse_squares(rows[part]) @ squares
+            balanced += inverse_or_zero(rows[part], EMPTY_ROW) @ squares
         return rows, columns, balanced
 
     def squares(self, of_columns: bool) -> Array:
@@ -79,7 +75,7 @@ class RowProblem(UnstoredProblem):
 
     @lazy
     def norms(self) -> Norms:
-        return Norms(inverse_squares(self._sums[0]), self._sums[2])
+        return Norms(inverse_or_zero(self._sums[0], EMPTY_ROW), self._sums[2])
 
     def _weighted(self, rows: Any, indices: Array | slice) -> Any:
         if self.roots is None:
@@ -101,7 +97,7 @@ class RowProblem(UnstoredProblem):
         for part, rows in self.source._panels():
             yield part, self._weighted(rows, part)
 
-    def _to_array(self) -> Array:
+    def to_array(self) -> Array:
         """All rows, in one pass."""
         array = np.empty(self.shape, self.dtype)
         for part, rows in self.panels():

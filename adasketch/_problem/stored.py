@@ -29,11 +29,10 @@ from .._input.storage import (
 from ..kernels.algebra.matrices import Dense, Matrix, Sparse, Weighted, product
 from ..kernels.algebra.survey import balance_columns, probe_symmetry, sum_squares
 from ..kernels.driving.iterates import Norms
-from .problem import Problem
+from .problem import EMPTY_ROW, Problem
 
 # ‖A‖² within these and their inverses keeps every Gram matrix within the range of its type.
 _SAFE_DOUBLE, _SAFE_SINGLE = 1e100, 1e24
-_EMPTY_ROW = 1e-290  # a squared norm whose inverse would leave no room for a sum
 _CACHED_PANEL = 1 << 17  # entries
 _COPIES = 64  # a mapped A is like any array if so many workers would have room for a copy each
 _EVEN = 16  # rows whose squared norms differ by less need no balancing
@@ -161,9 +160,9 @@ class StoredProblem(Problem):
     def norms(self) -> Norms:
         rows = self.squares(False)
         least, most = rows.min(initial=math.inf), rows.max(initial=0)
-        if _EMPTY_ROW < least <= most < _EVEN * least:
+        if EMPTY_ROW < least <= most < _EVEN * least:
             return Norms(1 / rows, self.squares(True) * (2 / (least + most)))
-        inverse = inverse_or_zero(rows, _EMPTY_ROW)
+        inverse = inverse_or_zero(rows, EMPTY_ROW)
         balanced = np.zeros(self.shape[1])
         if isinstance(self.matrix, Sparse):
             balance_columns(self.matrix, inverse, balanced)
@@ -254,6 +253,16 @@ class StoredProblem(Problem):
     def _note_hermitian(self, diagonal: Array) -> Array:
         self._squares.setdefault(not self.matrix.adjoint, self._squares[self.matrix.adjoint])
         return diagonal
+
+
+def as_stored(problem: Problem) -> Problem:
+    """The same problem, with A formed and stored."""
+    if problem.stored:
+        return problem
+    stored = StoredProblem(problem.to_array(), problem.damp, memory_limit=problem.memory_limit)
+    stored.weights, stored.roots = problem.weights, problem.roots  # its rows are scaled already
+    stored.constraint, stored.is_known_definite = problem.constraint, problem.is_known_definite
+    return stored
 
 
 def _dense_squares(values: Array, of_columns: bool) -> Array:

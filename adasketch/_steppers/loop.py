@@ -23,20 +23,19 @@ from .._sketching.sketch_set import SketchSet
 from .._sketching.workspace import all_records, new_corrections, new_iterates
 from ..kernels import loop, state
 from ..kernels.driving.embedded import ByLoop, Handle
-from ..kernels.driving.iterates import Iterates, Norms, begin
+from ..kernels.driving.iterates import Norms, begin
 from ..kernels.driving.review import Sketching, review
-from ..kernels.loop import Corrections, Loop, iterate
+from ..kernels.loop import Loop, iterate
 from ..kernels.residuals.acceleration import Subspace
 from ..kernels.residuals.systems import System
 from ..kernels.residuals.whiteners import Scales
 from ..kernels.state import COLUMNS, ROWS, Tolerances
-from ..kernels.stopping.judge import Records
 from ..kernels.toolchain.compiler import INTERPRETED, specialised
 from ..kernels.toolchain.numba_private import fingerprint
 from .iteration import REPLACEMENT, UNDERFLOW, Iteration, IterativeRun, steps_to_first_test
 from .stepper import Observation, Outcome, Run
 
-NO_NORMS = Norms(np.empty(0), np.empty(0))
+_NO_NORMS = Norms(np.empty(0), np.empty(0))
 _PIECE = 1e7  # flops between two returns to Python
 _WIDEST = 32  # right-hand sides whose vectors stay in cache beside a tile of A
 _PANEL_BYTES = 1 << 25
@@ -55,15 +54,6 @@ class _Kernels(NamedTuple):
     begin: Callable[..., None]
     review: Callable[..., bool]
     iterate: Callable[..., bool]
-
-
-class _Workspace(NamedTuple):
-    """All that one thread changes."""
-
-    iterates: Iterates
-    records: Records
-    corrections: Corrections
-    loop: Loop
 
 
 _SPECIALISED: dict[bytes, _Kernels] = {}
@@ -106,7 +96,7 @@ class CompiledLoop(Iteration):
         if not accelerate:  # the loop then keeps nothing across a test, so several b can share it
             height, width = problem.shape
             self.panel_width = max(min(_WIDEST, _PANEL_BYTES // (32 * height + 56 * width + 1)), 1)
-        self.pools: dict[tuple[np.dtype[Any], int], list[tuple[_Workspace, _Kernels]]] = {}
+        self.pools: dict[tuple[np.dtype[Any], int], list[tuple[Handle, _Kernels]]] = {}
 
     def _new_parts(self, dtype: np.dtype[Any]) -> tuple[System, loop.Rule, Subspace | None]:
         """The system, the rule and the acceleration of one thread's loop."""
@@ -127,54 +117,51 @@ class CompiledLoop(Iteration):
         self.null_space = null_space
         self.sketching = self.sketching._replace(null_space=null_space)
 
-    def new_workspace(self, dtype: np.dtype[Any], columns: int) -> _Workspace:
+    def new_handle(self, dtype: np.dtype[Any], columns: int = 1) -> Handle:
         iterates = new_iterates(self.problem.shape, self.problem.damp > 0, dtype, columns)
         corrections = new_corrections(self.sketches, self.form, iterates.x.dtype, columns)
         parts = self._new_parts(np.dtype("dDfF"[2 * self.single + (dtype.kind == "c")]))
         own_loop = Loop(*parts, self.leg, self.options.relaxation, self.pace)
-        return _Workspace(iterates, all_records(columns), corrections, own_loop)
-
-    def kernels_for(self, work: _Workspace) -> _Kernels:
-        """Numba takes longer to find the types of these arguments than a small solve takes to run.
-
-        So they are found once. The parts in the key fix the types of all the rest.
-        """
-        equations, sketching = self.equations, self.sketching
-        iterates, records, corrections, parts = work
-        varying = equations.matrix, sketching.whitener, parts.system, parts.rule, parts.search
-        key = None if INTERPRETED else fingerprint((*varying, iterates.cell))
-        if key is None:
-            return _Kernels(begin, review, iterate)
-        if key not in _SPECIALISED:
-            tolerances = Tolerances(0.0, 0.0, 0, True, True)
-            _SPECIALISED[key] = _Kernels(
-                specialised(begin, equations, iterates, records, tolerances, True),
-                specialised(review, equations, sketching, NO_NORMS, iterates, records, corrections),
-                specialised(iterate, parts, records, corrections, 0, 0.0),
-            )
-        return _SPECIALISED[key]
+        way = ByLoop(self.sketching, _NO_NORMS, corrections, own_loop)
+        return Handle(self.equations, iterates, all_records(columns), way)
 
     def start(self, b: Array, x0: Array | None, request: Request) -> Run:
         return _LoopRun(self, b, x0, request)
 
-    def new_handle(self, dtype: np.dtype[Any]) -> Handle:
-        iterates, records, corrections, parts = self.new_workspace(dtype, 1)
-        way = ByLoop(self.sketching, NO_NORMS, corrections, parts)
-        return Handle(self.equations, iterates, records, way)
+
+def _kernels_for(handle: Any) -> _Kernels:
+    """Numba takes longer to find the types of these arguments than a small solve takes to run.
+
+    So they are found once. The parts in the key fix the types of all the rest.
+    """
+    equations, iterates, records, (sketching, norms, corrections, parts), *_ = handle
+    varying = equations.matrix, sketching.whitener, parts.system, parts.rule, parts.search
+    key = None if INTERPRETED else fingerprint((*varying, iterates.cell))
+    if key is None:
+        return _Kernels(begin, review, iterate)
+    if key not in _SPECIALISED:
+        tolerances = Tolerances(0.0, 0.0, 0, True, True)
+        _SPECIALISED[key] = _Kernels(
+            specialised(begin, equations, iterates, records, tolerances, True),
+            specialised(review, equations, sketching, norms, iterates, records, corrections),
+            specialised(iterate, parts, records, corrections, 0, 0.0),
+        )
+    return _SPECIALISED[key]
 
 
 class _LoopRun(IterativeRun):
     def __init__(self, stepper: CompiledLoop, b: Array, x0: Array | None, request: Request) -> None:
         self._stepper, self._request, self._is_panel = stepper, request, b.ndim == 2
         columns = b.shape[1] if self._is_panel else 1
+        self._handle: Any
         self._pool = stepper.pools.setdefault((request.dtype, columns), [])
         try:
-            self._work, self._kernels = self._pool.pop()
+            self._handle, self._kernels = self._pool.pop()
         except IndexError:
-            self._work = stepper.new_workspace(request.dtype, columns)
-            self._kernels = stepper.kernels_for(self._work)
-        iterates, records, corrections, _ = self._work
-        self.records, norms = records, NO_NORMS
+            self._handle = stepper.new_handle(request.dtype, columns)
+            self._kernels = _kernels_for(self._handle)
+        _, iterates, records, (_, norms, corrections, parts), *_ = self._handle
+        self.records, self._iterated = records, (parts, records, corrections)
         iterates.b[:] = b.T
         if x0 is not None:
             iterates.x[:] = x0.T
@@ -190,18 +177,17 @@ class _LoopRun(IterativeRun):
         self.is_running = self._kernels.review(*self._reviewed)
 
     def advance(self, pause: int) -> bool:
-        work = self._work
-        is_due = self._kernels.iterate(work.loop, work.records, work.corrections, pause, _PIECE)
-        self.iterations = work.records.runs["iterations"][0]
+        is_due = self._kernels.iterate(*self._iterated, pause, _PIECE)
+        self.iterations = self.records.runs["iterations"][0]
         return is_due
 
     def test(self) -> None:
         self.is_running = self._kernels.review(*self._reviewed)
         if self._request.to_rounding_level:
-            self._note_if_accepted(self._work.iterates.x[0])
+            self._note_if_accepted(self._handle.iterates.x[0])
 
     def observe(self) -> Observation:
-        iterates, runs = self._work.iterates, self.records.runs
+        iterates, runs = self._handle.iterates, self.records.runs
         if self.iterations:  # a review that is not due brings x up to date, and judges nothing
             reason, runs["reason"] = runs["reason"][0], state.NOT_DUE
             self._kernels.review(*self._reviewed)
@@ -214,7 +200,7 @@ class _LoopRun(IterativeRun):
         self.records.runs["status"], self.is_running = status, False
 
     def finish(self) -> Outcome:
-        stepper, x = self._stepper, self._work.iterates.x
+        stepper, x = self._stepper, self._handle.iterates.x
         read = _read_all if self._is_panel else state.read
         run, task = read(self.records.runs), read(self.records.tasks)
         answer = (x.T if self._is_panel else x[0]) * task.x_unit
@@ -232,7 +218,7 @@ class _LoopRun(IterativeRun):
             if len(stepper.null_space):
                 spread = Spread.of(stepper.column_squares)
                 outcome.doubtful |= spread.over_least > _UNEVEN_FOR_LEAST_NORM
-        self._pool.append((self._work, self._kernels))
+        self._pool.append((self._handle, self._kernels))
         return outcome
 
 

@@ -6,6 +6,7 @@ _planning.
 
 import contextlib
 import functools
+import hashlib
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,17 +18,17 @@ from .._driver.drive import Attempt
 from .._driver.monitor import ConvergenceMonitor
 from .._driver.report import report
 from .._driver.watchers import asks_to_stop
-from .._input.checks import check_number
+from .._input.checks import Array, check_number
 from .._methods import METHODS
 from .._planning.call import Call, request_for, watcher_for
 from .._planning.options import Options, Setup, check_options
 from .._planning.planner import Job, Planner
+from .._problem.request import Request
 from .._result import Result, Snapshot
 from .._rules import RULES, Simultaneous
 from .._steppers.stepper import Outcome, Stepper
-from ._problem import DistributedProblem
+from ._problem import DistributedProblem, Share
 from ._ranks import Ranks
-from ._share import Share
 from ._steps import GreedyRows, SharedCGLS
 
 __all__ = ["solve"]
@@ -110,7 +111,7 @@ def solve(
     setup = Setup(method=method, rule=rule, accelerate=accelerate, relaxation=relaxation, damp=damp)
     call = Call(rtol=rtol, atol=atol, maxiter=maxiter, callback_every=callback_every)
 
-    def check() -> tuple[Share, Options, dict[str, Any]]:
+    def check() -> tuple[Share, Options, Request, dict[str, Any]]:
         if unsupported:
             raise TypeError(
                 f"adasketch.mpi.solve does not support {', '.join(unsupported)}; "
@@ -126,16 +127,16 @@ def solve(
             "method": options.method,
             "relaxation": options.relaxation,
             "damp": float(damp),
-            "x0": share.start_digest(),
+            "x0": None if share.x0 is None else _digest(share.x0),
             "rtol": None if rtol is None else request.rtol,
             "atol": request.atol,
             "maxiter": None if maxiter is None else request.maxiter,
             "callback_every": callback_every,
         }
-        return share, options, common
+        return share, options, request, common
 
     with contextlib.closing(Ranks(comm)) as ranks:
-        share, options, common = ranks.together(check)
+        share, options, own, common = ranks.together(check)
         ranks.require_equal(common)
         pooled = None
         if any(ranks.gather(callback is not None)):
@@ -143,7 +144,8 @@ def solve(
         is_open = all(ranks.gather(method == rule == "auto"))
         # A floating-point warning that one rank turns into an error would leave the rest waiting.
         with np.errstate(all="ignore"):
-            planner = _OverRanks(DistributedProblem(ranks, share, float(damp)), options, is_open)
+            problem = DistributedProblem(ranks, share, own.dtype, float(damp))
+            planner = _OverRanks(problem, options, is_open)
         request = request_for(planner, share.b, share.x0, call)
         watcher = watcher_for(planner, share.b, request, call._replace(callback=pooled))
         with np.errstate(all="ignore"):
@@ -184,6 +186,10 @@ def _one_of_two(given: Options, setup: Setup) -> Options:
     if check_number("damp", setup.damp) and is_greedy:
         raise ValueError("damp does not work with Kaczmarz over ranks; use the default method")
     return given._replace(method=method, rule=rule, accelerate=not is_greedy)
+
+
+def _digest(vector: Array) -> str:
+    return f"a vector of digest {hashlib.sha256(vector.data).hexdigest()[:16]}"
 
 
 def _ask_all(ranks: Ranks, callback: Any, snapshot: Snapshot) -> bool:

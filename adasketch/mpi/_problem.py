@@ -6,13 +6,17 @@ others' before any branch is taken on them.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .._input.checks import Array
+from .._input.checks import Array, as_numbers, require_finite
 from .._input.lazy import lazy
+from .._input.precision import double
+from .._input.storage import to_array
 from .._methods import METHODS
 from .._problem.problem import Problem, Spread, Value
+from .._problem.stored import StoredProblem
 from .._sketching.sketch_set import unscaled
 from .._sketching.workspace import new_implicit
 from ..kernels.algebra.matrices import product
@@ -20,7 +24,41 @@ from ..kernels.driving import distributed
 from ..kernels.driving.iterates import Norms
 from ..kernels.residuals.grams import Implicit
 from ._ranks import Ranks
-from ._share import Share, combine
+
+
+class Share:
+    """One rank's rows, with private copies of b and x0 in double precision. It is checked alone."""
+
+    def __init__(self, A: Any, b: Any, x0: Any, weights: Any) -> None:
+        self.problem = problem = StoredProblem(A, weights=weights)
+        self.b = problem.weigh(self._vector("b_local", b, problem.shape[0]))
+        self.x0 = None if x0 is None else self._vector("x0", x0, problem.shape[1])
+        self._unscaled = problem.matrix
+        problem.survey()
+
+    def _vector(self, name: str, given: Any, size: int) -> Array:
+        vector, shape = as_numbers(name, given), self.problem.shape
+        if vector.shape != (size,):
+            raise ValueError(
+                f"{name} must have shape ({size},) for A_local of shape {shape}; got {vector.shape}"
+            )
+        with np.errstate(over="ignore"):
+            vector = np.array(vector, double(vector.dtype))
+        require_finite(name, vector)
+        return vector
+
+    def rescaled(self, exponent: int, is_single: bool) -> Problem:
+        """Its rows, divided by the same power of two as everyone's."""
+        if not self.problem.shape[0]:
+            self.b = np.empty(0)
+            return StoredProblem(np.empty(self.problem.shape))
+        if self.problem.exponent == exponent:
+            return self.problem
+        dtype = np.result_type(self.problem.dtype, "f" if is_single else "d")
+        values = np.array(self._unscaled.values, dtype, order="C")
+        numbers = values.view(values.real.dtype)
+        np.ldexp(numbers, -exponent, out=numbers)
+        return StoredProblem(to_array(self._unscaled._replace(values=values)))
 
 
 class DistributedProblem(Problem):
@@ -28,23 +66,29 @@ class DistributedProblem(Problem):
 
     remedy = "pass damp to regularise the problem, or factor A on one machine by adasketch.solve"
 
-    def __init__(self, ranks: Ranks, share: Share, damp: float) -> None:
-        whole = combine(ranks.gather(ranks.together(share.extent)), damp)
-        self.ranks, self.local = ranks, ranks.together(share.rescale, whole)
-        width = self.local.shape[1]
-        super().__init__((whole.height, width), whole.dtype, math.ldexp(damp, -whole.exponent))
-        self.entries, self.exponent = whole.entries, whole.exponent
-        self.longest_row = whole.longest_row
-        self.frobenius = math.hypot(whole.norm, math.sqrt(width) * self.damp)
+    def __init__(self, ranks: Ranks, share: Share, dtype: np.dtype[Any], damp: float) -> None:
+        """``dtype`` is what this rank's data ask of x. A rank without rows has no say in that."""
+        own, (height, width) = share.problem, share.problem.shape
+        types = [each for each, rows in ranks.gather((dtype, height)) if rows] or ranks.gather(
+            dtype
+        )
+        dtype, norms = np.result_type(*set(types)), ranks.gather((own.frobenius, own.exponent))
+        size = max((math.frexp(n)[1] + power for n, power in [*norms, (damp, 0)] if n), default=0)
+        # As on one machine, only data whose squares could leave the type's range are rescaled.
+        is_single = dtype.char in "fF"
+        exponent = size if abs(size) > (40 if is_single else 166) else 0
+        super().__init__((sum(ranks.gather(height)), width), dtype, math.ldexp(damp, -exponent))
+        self.ranks, self.local = ranks, ranks.together(share.rescaled, exponent, is_single)
+        self.entries, self.exponent = sum(ranks.gather(own.entries)), exponent
+        self.longest_row = max(ranks.gather(own.longest_row if own.entries else 0.0))
+        parts = (math.ldexp(part, power - exponent) for part, power in norms)
+        self.frobenius = math.hypot(*parts, math.sqrt(width) * self.damp)
         self._column_squares = self._summed(self.local.squares(True).copy())
 
     def _summed(self, array: Array) -> Array:
         self.ranks.add(array)
         self.ranks.share(array)
         return array
-
-    def survey(self) -> None:
-        """Each rank has surveyed its own rows."""
 
     def squares(self, of_columns: bool) -> Array:
         return self._column_squares if of_columns else self.local.squares(False)

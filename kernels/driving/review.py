@@ -198,7 +198,9 @@ def _peak_misfit(norms: Norms, iterates: Iterates, c: int) -> float:
 
 
 @inline
-def _measure_misfit(norms: Norms, iterates: Iterates, task: Task, c: int, starting: bool) -> None:
+def _measure_misfit(
+    damp: float, norms: Norms, iterates: Iterates, task: Task, c: int, starting: bool
+) -> None:
     """Once the tolerance is met: how far r is above rounding level, if that is wanted."""
     x, met = iterates.x[c], task.to_rounding_level and task.residual <= task.tolerance
     if len(norms.inverse_rows) and (met or starting):
@@ -208,7 +210,7 @@ def _measure_misfit(norms: Norms, iterates: Iterates, task: Task, c: int, starti
             task.row_reference = reference if reference > 0 else task.row_residual
     task.misfit = math.inf
     if met:
-        weight = weighted_norm(x, iterates.column_squares)
+        weight = math.hypot(weighted_norm(x, iterates.column_squares), damp * norm(x))
         row_weight = weighted_norm(x, norms.balanced_columns)
         task.misfit = misfit(
             task.residual, weight, task.reference, task.row_residual, row_weight, task.row_reference
@@ -346,7 +348,7 @@ def review(
             cut = max(cut, task.tolerance)
             if not _determines_x(equations, iterates, c, cut, scratch):
                 task.tolerance = -1.0
-        _measure_misfit(norms, iterates, task, c, starting)
+        _measure_misfit(equations.damp, norms, iterates, task, c, starting)
         # A row method needs the gradient only once ‖r‖ has stopped falling.
         slow = not starting and not task.residual <= HALVED * records.stalls[c].best_residual
         needed = sketching.side == COLUMNS or equations.damp != 0 or (slow and not equations.kept)

@@ -1,0 +1,64 @@
+"""x is measured in compiled code and in NumPy. The two must see the same evidence."""
+
+import numba
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+from adasketch._planning.options import Setup, check_setup
+from adasketch._problem.iterate import Iterate
+from adasketch._problem.request import Request
+from adasketch._sketching.workspace import all_records, new_iterates
+from adasketch.kernels.algebra.matrices import multiply
+from adasketch.kernels.driving import review
+from adasketch.kernels.driving.iterates import begin
+
+
+@numba.njit
+def compiled_evidence(equations, norms, limits, iterates, records):
+    task = records.tasks[0]
+    review.measure(equations, iterates, records)
+    review.set_tolerance(task, True, task.plain_residual)
+    review._measure_misfit(equations.damp, norms, iterates, task, 0, True)
+    multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
+    return review.weigh(equations, limits, iterates, task, 0, True), task.tolerance
+
+
+SETUPS = {
+    "plain": Setup(),
+    "damp": Setup(damp=0.7),
+    "weights": Setup(weights=np.geomspace(1, 1e4, 9)),
+    "bounds": Setup(bounds=(-0.3, 0.4)),
+}
+
+
+@pytest.mark.parametrize("size", [1.0, 1e200], ids=["ordinary", "huge"])
+@pytest.mark.parametrize("storage", [np.array, scipy.sparse.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize("setup", SETUPS)
+def test_both_see_the_same_evidence(setup, storage, size):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((9, 5)) * np.geomspace(1, 100, 5), size * rng.standard_normal(9)
+    problem, _ = check_setup(
+        storage(size * A), SETUPS[setup]._replace(damp=size * SETUPS[setup].damp)
+    )
+    with np.errstate(all="ignore"):
+        problem.survey()
+    b, x = problem.weigh(b), rng.standard_normal(5)
+    # So loose a tolerance is met, and every piece of evidence is then wanted.
+    request = Request(rtol=1e6, atol=0.0, maxiter=1, dtype=b.dtype, to_rounding_level=True)
+
+    ours = Iterate(problem, b, x, request, np.sqrt(problem.column_squares))
+    seen = ours.evidence(ours.gradient(), max(ours.misfit(), ours.peak_misfit()))
+
+    equations, records = problem.equations(), all_records(1)
+    iterates = new_iterates(problem.shape, problem.damp > 0, b.dtype, 1)
+    iterates.b[:], iterates.x[:] = b, x
+    iterates.column_squares[:] = problem.squares(True)
+    begin(equations, iterates, records, request.tolerances, False)
+    theirs, tolerance = compiled_evidence(
+        equations, problem.norms, problem.limits(), iterates, records
+    )
+    unit = records.tasks["b_unit"][0] / ours.b_unit
+    assert_allclose(np.multiply(theirs, [unit, 1, unit, unit, unit]), seen, rtol=1e-12)
+    assert tolerance * unit == pytest.approx(ours.goal.tolerance) and np.isfinite(seen).all()
