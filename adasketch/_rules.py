@@ -63,7 +63,7 @@ class Site:
 
 
 class Rule:
-    """A rule declares here what it needs, and no other module asks for its class."""
+    """A rule picks an index, and declares here what it needs for that."""
 
     _tracks: ClassVar[bool] = False  # it reads every loss at every step
     _adaptive: ClassVar[bool] = False  # it reads any

@@ -90,9 +90,10 @@ class Default(Planner):
         return self._first_iteration(table.HANDLE)
 
     def _first_iteration(self, use: str) -> Stepper:
+        """The first for this use that applies, or else the last."""
         self.problem.survey()
-        row = next(row for row in self._rows(Iterative, use) if row.applies(self.facts))
-        return self._build(row)
+        rows = self._rows(Iterative, use)
+        return self._build(next((row for row in rows if row.applies(self.facts)), rows[-1]))
 
     def _build(self, row: Guess | Iterative | Direct) -> Any:
         return self.once(row.name, self._new_stepper, row)

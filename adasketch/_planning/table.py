@@ -214,7 +214,7 @@ PLANS: tuple[Any, ...] = (
     ),
     Iterative(
         "CGLS on an operator",
-        _always,
+        lambda facts: not facts.may_be_definite,
         lambda facts: CGLS(facts.problem),
         products=1,
         most_sweeps=operators.most_sweeps,

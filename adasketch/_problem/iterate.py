@@ -7,7 +7,7 @@ and so is every condition.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,17 +21,6 @@ from .problem import Problem
 from .request import Request, refuse_right_hand_side
 
 _ORDINARY = 1e60  # a ‖b‖ between this and its inverse needs no change of units
-
-
-class Goal(NamedTuple):
-    """See `kernels.state.Task`."""
-
-    rtol: float
-    tolerance: float
-    reference: float
-    rtol_is_unset: bool
-    to_rounding_level: bool
-    forced_size: float = 0.0
 
 
 def some(condition: Any) -> bool:
@@ -49,10 +38,13 @@ def where(condition: Any, chosen: Any, other: Any) -> Any:
 
 
 class Iterate:
-    """In units that keep every square in range. ``lengths`` are the norms of the columns."""
+    """In units that keep every square in range. ``lengths`` are the norms of the columns.
+
+    It is also the `Goal` that the verdict takes: `kernels.state.Task` explains those attributes.
+    """
 
     b_unit = x_unit = 1.0
-    flops = 0.0
+    flops = forced_size = 0.0
     duals: Array | None = None  # see `sketched`
 
     def __init__(
@@ -69,8 +61,8 @@ class Iterate:
         if problem.exponent or not every((reference > 1 / _ORDINARY) & (reference < _ORDINARY)):
             self._change_units(b, x0)
             reference = problem.row_norm(self.b)
-        self.plain_residual = self.residual = reference
-        self.yardstick, forced_size = self.b, 0.0
+        self.plain_residual = self.residual = self.reference = reference
+        self.yardstick = self.b
         if not self.from_zero:
             is_zero = reference == 0  # the first residual then stands for b
             if problem.damp:
@@ -79,19 +71,16 @@ class Iterate:
             if not np.isfinite(self.x).all():
                 refuse_right_hand_side(b, x0)
             self.yardstick = self.b + is_zero * self.r
-            forced_size = is_zero * norm(self.x) + norm(self.as_returned(0 * self.x))
-            reference = where(is_zero, self.plain_residual, reference)
-        tolerance = request.rtol * reference
-        if request.atol:
-            tolerance = np.maximum(tolerance, request.atol / self.b_unit)
-        self.goal = Goal(
-            rtol=request.rtol,
-            tolerance=tolerance,
-            reference=reference,
-            rtol_is_unset=request.rtol_is_unset,
-            to_rounding_level=request.to_rounding_level,
-            forced_size=problem.agreed(forced_size),
+            self.reference = where(is_zero, self.plain_residual, reference)
+            shortest = norm(self.as_returned(0 * self.x))
+            self.forced_size = problem.agreed(is_zero * norm(self.x) + shortest)
+        self.rtol, self.tolerance = request.rtol, request.rtol * self.reference
+        self.rtol_is_unset, self.to_rounding_level = (
+            request.rtol_is_unset,
+            request.to_rounding_level,
         )
+        if request.atol:
+            self.tolerance = np.maximum(self.tolerance, request.atol / self.b_unit)
 
     def _change_units(self, b: Array, x0: Array | None) -> None:
         def parts(vectors: Array) -> Array:
@@ -200,7 +189,7 @@ class Iterate:
         return misfit(
             self.residual,
             self.weight(),
-            self.goal.reference,
+            self.reference,
             self.balanced_norm(self.r),
             norm(scale_rows(self.problem.balance[1], self.x)),
             self.balanced_norm(self.yardstick),
@@ -215,12 +204,12 @@ class Iterate:
         self, limits: Limits, measure_misfit: Callable[["Iterate"], float]
     ) -> tuple[bool, float]:
         """Also the misfit, or ∞ if that was not needed."""
-        is_met = self.residual <= self.goal.tolerance
-        if not (self.goal.to_rounding_level and some(is_met)):
+        is_met = self.residual <= self.tolerance
+        if not (self.to_rounding_level and some(is_met)):
             return is_met, math.inf
         fit = self.problem.agreed(measure_misfit(self))
         seen = Evidence(self.residual, fit, math.inf, math.inf, 0.0)
-        return is_solved(self.goal, limits, seen), fit
+        return is_solved(self, limits, seen), fit
 
     def evidence(self, gradient: Array | None, fit: float) -> Evidence:
         size = unitless = math.inf

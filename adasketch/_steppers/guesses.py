@@ -41,7 +41,7 @@ class _SampledRows(Refinement):
 
     def misfit(self, iterate: Iterate) -> float:
         """The rows must agree at rounding level on the whole, and each one nearly so."""
-        b, x, r, reference = iterate.yardstick, iterate.x, iterate.r, iterate.goal.reference
+        b, x, r, reference = iterate.yardstick, iterate.x, iterate.r, iterate.reference
         plain = iterate.residual / (min(iterate.weight(), 4 * reference) + reference + TINY)
         if not plain <= self.limits.rounding:
             return plain
@@ -103,12 +103,12 @@ class QuickCG(Refinement):
         self._allowed = allowed
 
     def move(self, iterate: Iterate, gradient: Array | None) -> Array | None:
-        problem, goal, b = self.problem, iterate.goal, iterate.b
-        target = min(goal.tolerance, self.limits.rounding * goal.reference)
-        target = _MARGIN * float(target if goal.to_rounding_level else goal.tolerance)
+        problem, b, target = self.problem, iterate.b, float(iterate.tolerance)
+        if iterate.to_rounding_level:
+            target = min(target, self.limits.rounding * iterate.reference)
         vectors, middle = np.empty((6, len(b)), b.dtype), np.empty(problem.shape[1], b.dtype)
         space = vectors, np.empty(len(b)), middle, new_records(state.Run, 1)
-        squares = problem.squares(False)
+        squares, target = problem.squares(False), _MARGIN * target
         is_met, sweeps = quick_cg(problem.matrix, squares, frozen(b), target, self._allowed, space)
         iterate.flops += sweeps * (4 * problem.entries + 12 * len(b))
         return iterate.lifted(ROWS, vectors[0]) if is_met else None

@@ -106,12 +106,12 @@ class _NumpyRun(IterativeRun):
     def __init__(self, stepper: NumpyStepper, iterate: Iterate) -> None:
         self._stepper, self._steps, self._iterate = stepper, copy.copy(stepper), iterate
         self._steps.begin(iterate)
-        self.records, request, goal = all_records(1), iterate.request, iterate.goal
+        self.records, request = all_records(1), iterate.request
         self._run, self._task, self._schedule, self._stall = map(state.view, self.records)
         reset_records(self._run, self._task, self._schedule, self._stall, request.tolerances)
         task = self._task
-        task.tolerance, task.reference = goal.tolerance, goal.reference
-        task.start_residual, task.forced_size = iterate.plain_residual, goal.forced_size
+        task.tolerance, task.reference = iterate.tolerance, iterate.reference
+        task.start_residual, task.forced_size = iterate.plain_residual, iterate.forced_size
         task.persistent = request.sweeps is not None
         self._best = self._earlier = iterate.x
         self._measured_at = 0

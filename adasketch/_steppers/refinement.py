@@ -88,7 +88,7 @@ class Refinement(Stepper):
 
     def misfit(self, iterate: Iterate) -> float:
         """The rows are weighed, at the cost of a pass over A, only if that can decide."""
-        plain = iterate.residual / (iterate.weight() + iterate.goal.reference + TINY)
+        plain = iterate.residual / (iterate.weight() + iterate.reference + TINY)
         return iterate.misfit() if some(plain <= self.panel_rounding) else plain
 
     def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
@@ -187,23 +187,23 @@ class _Refining(Run):
 
     def _judge(self, move: Array, gradient: Array | None, fit: float) -> None:
         """The next correction shows how good x is."""
-        iterate, goal, limits = self._iterate, self._iterate.goal, self._limits
+        iterate, limits = self._iterate, self._limits
         sizes = Sizes(norm(move), norm(scale_rows(iterate.lengths, move)))
         whole = Sizes(norm(iterate.x), iterate.weight())
         change = relative_change(sizes, whole, iterate.residual)
         last_change = relative_change(self._last_move, whole, iterate.residual)
         self._last_move, is_stuck = sizes, sizes.plain == 0
-        if goal.rtol or iterate.request.atol or not iterate.request.limited:
+        if iterate.rtol or iterate.request.atol or not iterate.request.limited:
             relaxation = self._stepper.relaxation
             is_stuck |= has_stagnated(self.iterations, change, last_change, relaxation)
-        progress = refinement_progress(goal, limits, change, is_stuck)
+        progress = refinement_progress(iterate, limits, change, is_stuck)
         if not some(progress != FALLING):
             return
         seen = iterate.evidence(iterate.gradient() if gradient is None else gradient, fit)
-        status = verdict(goal, limits, seen, progress)
+        status = verdict(iterate, limits, seen, progress)
         self._end(status != RUNNING, status)
         if self.is_running:
-            is_at_precision = is_beyond_precision(goal, limits, seen)
+            is_at_precision = is_beyond_precision(iterate, limits, seen)
             cause = where(is_at_precision, state.PRECISION, state.NO_PROGRESS)
             self._end(is_stuck, state.STALLED, cause)
 

@@ -6,7 +6,6 @@ A run of such steps is a forward substitution with the Gram matrix of its own ro
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -30,14 +29,6 @@ from .numpy_stepper import NumpyStepper
 _RUN = 64  # steps made at once; their own Gram matrix then costs less than fetching their rows
 
 
-class _Rows(NamedTuple):
-    """As a rule sees them."""
-
-    problem: Problem
-    norms: Array
-    count: int  # type: ignore[assignment]
-
-
 class RowSteps(NumpyStepper):
     """Under a rule that reads no loss, or only a few."""
 
@@ -45,11 +36,11 @@ class RowSteps(NumpyStepper):
 
     def __init__(self, problem: Problem, rule: Rule, relaxation: float) -> None:
         self._gram, self._rule, self._relaxation = Normal(problem, False), rule, relaxation
-        norms = self._gram.diagonal
-        self._rows, self._weights = _Rows(problem, norms, len(norms)), norms + (norms == 0)
-        rule._check(self._rows)
+        self.norms = norms = self._gram.diagonal  # with ``count``, all that a rule asks of the rows
+        self._weights = norms + (norms == 0)
         plan = Plan("kaczmarz", name_of(rule), False, "rows on demand")
         super().__init__(problem, plan, ROWS, norms, len(norms))
+        rule._check(self)
         self.pace = self.pace._replace(exact=False)
         self.setup_flops, self.skips_sketches = 2.0 * problem.entries, rule._skips_sketches
 
@@ -60,7 +51,7 @@ class RowSteps(NumpyStepper):
         if self._rule._adaptive:
             self._rng = np.random.default_rng(self._runs["random"])
         else:
-            self._compiled_rule = self._rule._build(Site(self._rows, False, 0.0))
+            self._compiled_rule = self._rule._build(Site(self, False, 0.0))
 
     def restart(self, target: Array, keep_directions: bool) -> None:
         super().restart(target, keep_directions)

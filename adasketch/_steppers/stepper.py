@@ -58,7 +58,7 @@ class Outcome:
             cause=cause,
             iterations=iterations,
             residual_norm=iterate.plain_residual * iterate.b_unit,
-            relative_residual=iterate.residual / (iterate.goal.reference + TINY),
+            relative_residual=iterate.residual / (iterate.reference + TINY),
             flops=iterate.flops,
         )
 

@@ -61,4 +61,4 @@ def test_both_see_the_same_evidence(setup, storage, size):
     )
     unit = records.tasks["b_unit"][0] / ours.b_unit
     assert_allclose(np.multiply(theirs, [unit, 1, unit, unit, unit]), seen, rtol=1e-12)
-    assert tolerance * unit == pytest.approx(ours.goal.tolerance) and np.isfinite(seen).all()
+    assert tolerance * unit == pytest.approx(ours.tolerance) and np.isfinite(seen).all()

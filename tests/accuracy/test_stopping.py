@@ -1,13 +1,13 @@
 """The verdict, the schedule and the stall test, each on numbers alone: no system is solved."""
 
 import math
+from collections import namedtuple
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from adasketch._driver.monitor import GO_ON, LEAVE, SETTLE, ConvergenceMonitor
-from adasketch._problem.iterate import Goal
 from adasketch.kernels import state
 from adasketch.kernels.state import LEAST_SQUARES, RUNNING, SOLVED
 from adasketch.kernels.stopping import refinement, schedule, stall
@@ -25,7 +25,15 @@ from adasketch.kernels.stopping.verdict import (
 
 EPS, INF = 2.0**-52, math.inf
 LIMITS = Limits(EPS, 1.0, 0.1, 16 * EPS, accelerated=False, bounded_drift=True)
-GIVEN = Goal(rtol=1e-8, tolerance=1e-8, reference=1.0, rtol_is_unset=False, to_rounding_level=False)
+Goal = namedtuple("Goal", "rtol tolerance reference rtol_is_unset to_rounding_level forced_size")
+GIVEN = Goal(
+    rtol=1e-8,
+    tolerance=1e-8,
+    reference=1.0,
+    rtol_is_unset=False,
+    to_rounding_level=False,
+    forced_size=0.0,
+)
 PATIENT, THOROUGH = (
     GIVEN._replace(rtol_is_unset=True),
     GIVEN._replace(rtol_is_unset=True, to_rounding_level=True),
