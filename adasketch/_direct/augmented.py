@@ -16,8 +16,7 @@ from .._input.storage import to_array, to_kernel
 from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Sparse
 from ..kernels.state import COORDINATES
-from .decomposition import Decomposition, least_singular_value
-from .factors import Factor
+from .factors import Factor, least_singular_value
 
 _ALPHA = 1e-8  # of a usual row: midway between the largest and least singular values in reach
 _LEAST = 1e-11  # the singular value at which α/σ² is within three digits of 1/ε
@@ -38,8 +37,8 @@ class Augmented:
         blocks = [[corner, tall], [tall.conj().T, empties]]
         self.matrix: Sparse = to_kernel(scipy.sparse.block_array(blocks))  # type: ignore[assignment]
 
-    def factor(self, decomposition: Decomposition | None) -> Factor | None:
-        if decomposition is None:
+    def factor(self, lu: Factor | None) -> Factor | None:
+        if lu is None:
             return None
         short, long = sorted(self._problem.shape)
         top, bottom, whole = slice(long), slice(long, None), to_array(self.matrix)
@@ -47,9 +46,9 @@ class Augmented:
         def solve_in(given: slice, wanted: slice, right: Array) -> Array:
             padded = np.zeros((long + short, *right.shape[1:]), self._problem.double)
             padded[given] = right
-            solved = decomposition.solve(padded)
+            solved = lu.solve(padded)
             if given == top:  # a large residual leaves an error that refining x alone cannot mend
-                solved += decomposition.solve(padded - whole @ solved)
+                solved += lu.solve(padded - whole @ solved)
             return solved[wanted]
 
         def invert_gram(right: Array) -> Array:
@@ -65,5 +64,5 @@ class Augmented:
                 return solve_in(bottom, top, scale_rows(self._scales, right))
             return scale_rows(self._scales, solve_in(top, bottom, right))
 
-        name = f"{decomposition.name} of the augmented system"
-        return Factor(name, COORDINATES, solve, decomposition.flops, 2 * decomposition.entries)
+        name = f"{lu.name} of the augmented system"
+        return Factor(name, COORDINATES, solve, lu.flops, lu.solve_flops)

@@ -18,12 +18,10 @@ from .._input.storage import probe, to_array
 from .._problem.problem import Problem
 from ..kernels.state import COORDINATES
 from ..kernels.stopping.verdict import DOUBLE_EPSILON
-from .decomposition import Decomposition, Solve
-from .factors import Factor
+from .factors import GONE, Factor, Solve
 
 _MOST_VECTORS = 8  # in one part: a free elastic body has six
 _LEAST_GAIN = 4  # in a step, or else some singular value is too near the shift
-_GONE = 1e-8  # a probe of entries near 1 that falls to this had no part in a null space
 
 
 def least_shift(problem: Problem) -> float:
@@ -54,14 +52,14 @@ class _NullSpace:
             vector = _without(self._basis, vector)
             image = problem.times(vector, self._adjoint)
             sizes, lengths = self._norms(self._scales * image), self._norms(vector)
-            is_open = (lengths > _GONE) & (sizes > 2 * problem.epsilon * lengths)
+            is_open = (lengths > GONE) & (sizes > 2 * problem.epsilon * lengths)
             going = is_open & (_LEAST_GAIN * sizes < earlier)
             if not going.any():
                 break
             vector = vector - going[self._parts] * self._invert(image)
             earlier = np.where(going, sizes, 0.0)  # type: ignore[assignment]
         is_null = sizes <= rank_cutoff(problem.epsilon, sum(problem.shape)) * lengths
-        is_gone = lengths <= _GONE
+        is_gone = lengths <= GONE
         is_clear = (is_null | is_gone).all() and np.isfinite(lengths).all()
         return (vector, lengths * ~is_gone) if is_clear else None
 
@@ -84,8 +82,8 @@ class _NullSpace:
         return None
 
 
-def deflated(problem: Problem, shifted: Decomposition | None, hermitian: bool) -> Factor | None:
-    """From a decomposition of A + δD. None unless the null spaces are small and clear."""
+def deflated(problem: Problem, shifted: Factor | None, hermitian: bool) -> Factor | None:
+    """From a factor of A + δD. None unless the null spaces are small and clear."""
     from scipy.sparse.csgraph import connected_components
 
     if shifted is None:
@@ -102,4 +100,4 @@ def deflated(problem: Problem, shifted: Decomposition | None, hermitian: bool) -
         return _without(right, _without(right, shifted.solve(_without(left, residual))))
 
     name = f"{shifted.name} of A, without its null space"
-    return Factor(name, COORDINATES, solve, shifted.flops, 2 * shifted.entries + 8 * right.nnz)
+    return Factor(name, COORDINATES, solve, shifted.flops, shifted.solve_flops + 8 * right.nnz)

@@ -1,12 +1,20 @@
 """Dense Gram matrices and factorisations, from BLAS and LAPACK."""
 
+import math
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from .._input.checks import Array
-from .._input.storage import column_panels, stored_part, suits_blas
+from .._input.precision import rank_cutoff
+from .._input.storage import column_panels, stored_part, suits_blas, to_array
 from .._problem.problem import Problem
-from .decomposition import Decomposition
+from .._problem.stored import StoredProblem
+from ..kernels.state import COORDINATES
+from .factors import Factor, least_singular_value
+
+_SHIFT = 1e-12  # of the diagonal: above the rounding of a Gram matrix of any likely size
+_SOUND = 1e-11  # the least eigenvalue of QᴴQ at which two steps of refinement reach rounding
 
 
 def gram(problem: Problem, of_columns: bool) -> Array:
@@ -26,7 +34,7 @@ def gram(problem: Problem, of_columns: bool) -> Array:
     return total if real or problem.matrix.adjoint else np.conjugate(total, out=total)  # type: ignore[no-any-return]
 
 
-def cholesky(matrix: Array, shifts: Array | None) -> Decomposition | None:
+def cholesky(matrix: Array, shifts: Array | None) -> Factor | None:
     """Of the lower triangle of a Fortran array, which it overwrites; None unless it is definite."""
     size, real = len(matrix), matrix.dtype.kind == "f"
     if shifts is not None:
@@ -41,10 +49,10 @@ def cholesky(matrix: Array, shifts: Array | None) -> Decomposition | None:
             return trsv(lower, trsv(lower, right, 1, 0, 1), 1, 0, 1, 2)  # type: ignore[no-any-return]
         return potrs(lower, right, 1)[0]  # type: ignore[no-any-return]
 
-    return Decomposition("dense Cholesky", solve, solve, size**3 / 3, size * size)
+    return Factor("dense Cholesky", COORDINATES, solve, size**3 / 3, 2 * size * size, solve)
 
 
-def lu(matrix: Array) -> Decomposition | None:
+def lu(matrix: Array) -> Factor | None:
     """Of a contiguous array, which it overwrites; None if a pivot is zero."""
     size, transposed = len(matrix), not matrix.flags.f_contiguous
     getrf, getrs = lapack.get_lapack_funcs(("getrf", "getrs"), (matrix,))
@@ -59,4 +67,34 @@ def lu(matrix: Array) -> Decomposition | None:
     def solve_adjoint(right: Array) -> Array:
         return getrs(factors, pivots.copy(), right.conj(), not transposed)[0].conj()  # type: ignore[no-any-return]
 
-    return Decomposition("dense LU", solve, solve_adjoint, 2 * size**3 / 3, size * size)
+    return Factor("dense LU", COORDINATES, solve, 2 * size**3 / 3, 2 * size * size, solve_adjoint)
+
+
+def two_passes(problem: Problem, lower: Array) -> Factor | None:
+    """QR of a tall A by two Cholesky factors, at the speed of matrix-matrix products.
+
+    The factor L of a slightly shifted AᴴA exists whatever κ is, and Q = AL⁻ᴴ has a κ some million
+    times smaller, so the Gram matrix of Q is sound (Fukaya, Kannan, Nakatsukasa, Yamamoto,
+    Yanagisawa). ``lower`` is that triangle of AᴴA, and is overwritten. None unless A has full rank.
+    """
+    height, width = problem.shape
+    if cholesky(lower, _SHIFT * lower.diagonal().real) is None:
+        return None
+    trsm = blas.get_blas_funcs("trsm", (lower,))
+    rows = np.array(to_array(problem.matrix), problem.double, order="C")
+    rows = trsm(1.0, lower.conj(), rows.T, lower=1, overwrite_b=1).T
+    basis = StoredProblem(rows, memory_limit=math.inf)
+    second = cholesky(gram(basis, True), None)
+    if second is None:
+        return None
+    rounding = rank_cutoff(problem.epsilon, height + width) ** 2 * width
+    floor = max(_SOUND, rounding / _SHIFT)
+    if not least_singular_value(second.solve, second.solve, np.ones(width), floor) > floor:
+        return None
+
+    def solve(residual: Array) -> Array:
+        move = second.solve(basis.times(residual, True))
+        return trsm(1.0, lower, move.reshape(width, -1), lower=1, trans_a=2).reshape(move.shape)  # type: ignore[no-any-return]
+
+    name = "QR of A from two Cholesky factors"
+    return Factor(name, COORDINATES, solve, 3.0 * height * width**2, 2.0 * height * width)

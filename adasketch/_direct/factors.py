@@ -1,4 +1,4 @@
-"""From a decomposition to the projection on all equations, if it is sound enough to refine with."""
+"""What every factorisation is reduced to, and whether one is sound enough to refine with."""
 
 import math
 from collections.abc import Callable
@@ -6,46 +6,80 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._input.blas import norm
+from .._input.blas import norm, scale_rows
 from .._input.checks import Array
 from .._input.precision import rank_cutoff
 from .._input.storage import probe
 from .._problem.problem import Problem
 from ..kernels.algebra.triangles import Triangles
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from .decomposition import Decomposition, Solve, least_singular_value, rescaled
 
-Decompose = Callable[[Array | None], Decomposition | None]  # with shifts of the diagonal
+Solve = Callable[[Array], Array]  # of a vector, or of a panel with a column for each
+Decompose = Callable[[Array | None], "Factor | None"]  # with shifts of the diagonal
 
+# A probe whose growth is so far short of what matters would have to be orthogonal to a singular
+# direction to seven digits, to hide it.
+_CLEAR_MARGIN = 1e-7
 _REFINABLE = 1e-13  # the least eigenvalue, at unit diagonal, at which a step gains a few digits
 _DATA_NOISE = 10  # ε by which rounding A could have moved a singular value
+_SPARSE_LU_NOISE = 16  # ε left in the least singular value of a singular sparse matrix
 # The shift of a singular matrix: far enough above rounding that a few filters clear the null
 # space, and as far below the other eigenvalues as that allows.
 _SHIFT, _GRAM_SHIFT = 1e-9, 1e-10
 _GROWTH = 0.25  # for each entry in a row of L and U: what LU leaves of a random dense matrix
 _LEAST_GAIN = 10  # in a step, or else some eigenvalue is too near the shift
-_GONE = 1e-8  # a probe of entries near 1 that falls to this had no part in a null space
+GONE = 1e-8  # a probe of entries near 1 that falls to this had no part in a null space
 
 
 class Factor(NamedTuple):
-    """``solve`` takes the residual that its ``side`` sketches, and gives the move."""
+    """``solve`` takes the residual that its ``side`` sketches, and gives the move.
+
+    That of any square matrix, taken by itself, has the side COORDINATES and a ``solve_adjoint``.
+    """
 
     name: str
     side: int
     solve: Solve
     flops: float
     solve_flops: float
+    solve_adjoint: Solve = NotImplemented
     column_squares: Array | None = None  # of [A; damp·I], where they came free
-    triangles: Triangles | None = None
+    triangles: Triangles | None = None  # for compiled code
     growth: float = 0.0  # the ε of backward error that pivoting adds
     condition: float = math.inf  # of A with its columns scaled, where it is known
     root: Callable[[], Array] | None = None  # Z, where ``solve`` applies ZZᴴ
     remake: "Callable[[], Factor | None] | None" = None  # in a format that has ``triangles``
 
 
-def _name(decomposition: Decomposition, side: int) -> str:
+def rescaled(factor: Factor, before: Array, after: Array) -> Factor:
+    """Of M, from that of diag(before)·M·diag(after). A zero leaves its row or column out."""
+    solve, solve_adjoint = factor.solve, factor.solve_adjoint
+    triangles = factor.triangles
+    if triangles is not None:
+        sources, targets = triangles.sources, triangles.targets
+        triangles = triangles._replace(before=before[sources], after=after[targets])
+    return factor._replace(
+        solve=lambda right: scale_rows(after, solve(scale_rows(before, right))),
+        solve_adjoint=lambda right: scale_rows(before, solve_adjoint(scale_rows(after, right))),
+        triangles=triangles,
+    )
+
+
+def least_singular_value(solve: Solve, solve_adjoint: Solve, lengths: Array, floor: float) -> float:
+    """About that of D⁻¹MD⁻¹, for D = diag(lengths), by inverse iteration. NaN if it overflows.
+
+    It is a rough estimate where it is clearly above the ``floor`` that the caller will ask about.
+    """
+    vector = lengths * solve(lengths * probe(len(lengths)))
+    growth = norm(vector)
+    if not growth * floor < _CLEAR_MARGIN:
+        growth = norm(lengths * solve_adjoint(vector * (lengths / growth)))
+    return 1 / growth if growth else np.inf
+
+
+def _name(factor: Factor, side: int) -> str:
     of_what = {ROWS: "the Gram matrix of the rows", COLUMNS: "the Gram matrix of the columns"}
-    return f"{decomposition.name} of {of_what.get(side, 'A')}"
+    return f"{factor.name} of {of_what.get(side, 'A')}"
 
 
 def definite(problem: Problem, side: int, diagonal: Array, decompose: Decompose) -> Factor | None:
@@ -57,57 +91,41 @@ def definite(problem: Problem, side: int, diagonal: Array, decompose: Decompose)
     if np.count_nonzero(diagonal) < len(diagonal):
         live = diagonal > 0
         shifts = 1.0 - live
-    decomposition = decompose(shifts)
-    if decomposition is None:
+    factor = decompose(shifts)
+    if factor is None:
         return None
-    solve, noise = decomposition.solve, _DATA_NOISE * problem.epsilon
+    solve, noise = factor.solve, _DATA_NOISE * problem.epsilon
     floor = max(_REFINABLE, noise if side == COORDINATES else noise * noise)
     least = least_singular_value(solve, solve, np.sqrt(diagonal), floor)
     if not least > floor:
         return None
     if live is not None:
-        decomposition = rescaled(decomposition, live * 1.0, live * 1.0)
-    return Factor(
-        _name(decomposition, side),
-        side,
-        decomposition.solve,
-        decomposition.flops,
-        2 * decomposition.entries,
-        diagonal if side == COLUMNS else None,
-        decomposition.triangles,
+        factor = rescaled(factor, live * 1.0, live * 1.0)
+    return factor._replace(
+        name=_name(factor, side),
+        side=side,
+        column_squares=diagonal if side == COLUMNS else None,
         condition=1 / least if side == COORDINATES else 1 / math.sqrt(least),
     )
 
 
-def regular(
-    decomposition: Decomposition | None,
-    size: int,
-    scales: tuple[Array, Array] | float,
-    least_allowed: float,
-) -> Factor | None:
+def regular(problem: Problem, factor: Factor, scales: tuple[Array, Array] | float) -> Factor | None:
     """From LU of a square A, whose rows and columns were multiplied by ``scales`` to unit norm.
 
     If they were alike, and were left alone, ``scales`` is their usual norm.
     """
-    if decomposition is None:
-        return None
+    size, entries = problem.shape[0], factor.solve_flops / 2
+    floor = 2 * rank_cutoff(problem.epsilon, 2 * size)
+    if problem.sparse and entries < size**2:
+        floor = min(floor, _SPARSE_LU_NOISE * problem.epsilon)
     lengths = np.full(size, 1.0 if isinstance(scales, tuple) else math.sqrt(scales))
-    solves = decomposition.solve, decomposition.solve_adjoint
-    least = least_singular_value(*solves, lengths, least_allowed)
-    if not least > least_allowed:
+    least = least_singular_value(factor.solve, factor.solve_adjoint, lengths, floor)
+    if not least > floor:
         return None
     if isinstance(scales, tuple):
-        decomposition = rescaled(decomposition, *scales)
-    return Factor(
-        _name(decomposition, COORDINATES),
-        COORDINATES,
-        decomposition.solve,
-        decomposition.flops,
-        2 * decomposition.entries,
-        triangles=decomposition.triangles,
-        growth=_GROWTH * decomposition.entries / size,
-        condition=1 / least,
-    )
+        factor = rescaled(factor, *scales)
+    growth = _GROWTH * entries / size
+    return factor._replace(name=_name(factor, COORDINATES), growth=growth, condition=1 / least)
 
 
 def semidefinite(
@@ -123,10 +141,10 @@ def semidefinite(
     else:
         share = max(_GRAM_SHIFT, problem.epsilon)
     shift = share * diagonal.max()
-    decomposition = decompose(np.full(len(diagonal), shift)) if shift else None
-    if decomposition is None:
+    factor = decompose(np.full(len(diagonal), shift)) if shift else None
+    if factor is None:
         return None
-    invert = decomposition.solve
+    invert = factor.solve
 
     def filtered(vectors: Array) -> Array:
         return vectors - shift * invert(vectors)
@@ -141,8 +159,8 @@ def semidefinite(
 
     if not _has_gap(problem, solve):
         return None
-    name = f"shifted {_name(decomposition, side)}"
-    return Factor(name, COLUMNS, solve, decomposition.flops, 8 * decomposition.entries)
+    name = f"shifted {_name(factor, side)}"
+    return Factor(name, COLUMNS, solve, factor.flops, 4 * factor.solve_flops)
 
 
 def _has_gap(problem: Problem, solve: Solve) -> bool:
@@ -156,7 +174,7 @@ def _has_gap(problem: Problem, solve: Solve) -> bool:
     while True:
         image = problem.times(vector)
         size = norm(image)
-        if size <= cutoff * norm(lengths * vector) or norm(vector) <= _GONE:
+        if size <= cutoff * norm(lengths * vector) or norm(vector) <= GONE:
             return True
         if not size < earlier / _LEAST_GAIN:
             return False

@@ -18,8 +18,7 @@ from .._input.precision import rank_cutoff
 from .._input.storage import column_panels, dense_array, to_array
 from .._problem.problem import Problem
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from .decomposition import Solve
-from .factors import Factor
+from .factors import Factor, Solve
 
 SQUARES_NEEDED = 6  # arrays of the short side's order, alive at once
 _COPIES = 3  # of M, while Q is formed

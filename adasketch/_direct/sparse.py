@@ -1,6 +1,7 @@
 """Sparse Gram matrices, orderings and factorisations: LAPACK's for a band, and else our own."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.ordering import Graph, order_by_degree
 from ..kernels.algebra.survey import add_outer_products, form_gram, scatter_rows
 from ..kernels.algebra.triangles import Triangles, substitute
-from .decomposition import Decomposition
+from ..kernels.state import COORDINATES
+from .factors import Factor
 
 MOST_ENTRIES = 2**29  # of a matrix or a factor, which are counted in 32 bits
 
@@ -85,7 +87,7 @@ def lower_part(matrix: Sparse, of_gram: bool, width: int | None = None) -> Array
     return out.T
 
 
-def band_cholesky(band: Array, shifts: Array | None) -> Decomposition | None:
+def band_cholesky(band: Array, shifts: Array | None) -> Factor | None:
     if shifts is not None:
         band[0] += shifts
     width, size = len(band) - 1, band.shape[1]
@@ -102,10 +104,10 @@ def band_cholesky(band: Array, shifts: Array | None) -> Decomposition | None:
         solved = pttrs(diagonal, above, right) if width == 1 else pbtrs(band, right, lower=1)
         return solved[0]  # type: ignore[no-any-return]
 
-    return Decomposition("band Cholesky", solve, solve, size * width**2, 2 * size * (width + 1))
+    return Factor("band Cholesky", COORDINATES, solve, size * width**2, 4 * band.size, solve)
 
 
-def band_lu(columns: Sparse, below: int, above: int) -> Decomposition | None:
+def band_lu(columns: Sparse, below: int, above: int) -> Factor | None:
     """Of the matrix whose adjoint has these rows."""
     transposed = columns._replace(conjugated=not columns.conjugated)
     band = spread_out(transposed, 2 * below + above + 1, 1, below + above)
@@ -118,12 +120,10 @@ def band_lu(columns: Sparse, below: int, above: int) -> Decomposition | None:
         return gbtrs(band, below, above, right, pivots.copy(), adjoint)[0]  # type: ignore[no-any-return]
 
     flops = 2.0 * columns.height * below * (below + above)
-    return Decomposition("band LU", solve, lambda right: solve(right, 2), flops, band.size)
+    return Factor("band LU", COORDINATES, solve, flops, 2 * band.size, partial(solve, adjoint=2))
 
 
-def light_cholesky(
-    matrix: Sparse, shifts: Array | None, ordering: Ordering
-) -> Decomposition | None:
+def light_cholesky(matrix: Sparse, shifts: Array | None, ordering: Ordering) -> Factor | None:
     size, order, dtype = matrix.height, ordering.order, double(matrix.values.dtype)
     lists, starts = np.empty((5, size), np.int32), np.empty(size + 1, np.uint32)
     count_factor(matrix, order, lists, starts)
@@ -139,7 +139,7 @@ def light_cholesky(
 
 def lu(
     columns: Sparse, ordering: Ordering, pivoting: Pivoting, most_entries: float
-) -> Decomposition | None:
+) -> Factor | None:
     """Of the matrix whose adjoint has these rows, with its columns in the given order.
 
     None if a pivot is zero, or if L or U would have more than so many entries.
@@ -183,7 +183,7 @@ def _finished(matrix: Sparse) -> Sparse:
     return matrix._replace(starts=frozen(matrix.starts), indices=indices, values=values)
 
 
-def _by_triangles(name: str, triangles: Triangles, flops: float) -> Decomposition:
+def _by_triangles(name: str, triangles: Triangles, flops: float) -> Factor:
     size, dtype = len(triangles.sources), triangles.upper.values.dtype
 
     def solve(right: Array, factor: Triangles = triangles) -> Array:
@@ -205,4 +205,4 @@ def _by_triangles(name: str, triangles: Triangles, flops: float) -> Decompositio
         return solve(right, adjoint)
 
     entries = len(triangles.lower.values) + len(triangles.upper.values) + size
-    return Decomposition(name, solve, solve_adjoint, flops, entries, triangles)
+    return Factor(name, COORDINATES, solve, flops, 2 * entries, solve_adjoint, triangles=triangles)

@@ -6,9 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from .._direct import dense, sparse
-from .._direct.decomposition import Decomposition
-from .._direct.sparse import MOST_ENTRIES
+from .._direct import dense, factors, sparse
+from .._direct.factors import Factor
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.storage import shifted, to_array
@@ -40,11 +39,9 @@ class Cholesky(Choice):
             if forming <= allowance:
                 forming = costs.sparse_gram(self._outline[1])
                 # To look closer is to form it, which must be a small loss if iterating then wins.
-                closer = forming + min(
-                    self._plain_format().cost, costs.after_forming(self._outline[1])
-                )
-                if closer > allowance:
-                    return closer
+                rest = min(self._plain_format().cost, costs.after_forming(self._outline[1]))
+                if forming + rest > allowance:
+                    return forming + rest
         return forming if forming > allowance else forming + super().cost(allowance - forming)
 
     def _rows(self, of_columns: bool) -> Sparse:
@@ -79,15 +76,16 @@ class Cholesky(Choice):
         """A new copy of the lower triangle, in Fortran order."""
         problem, kept = self.problem, self._kept
         if kept is not None:
-            self._kept = None if self._spare_is_last else kept
-            return kept if self._spare_is_last else kept.copy("F")
+            if self._fits(2 * kept.size):  # there is room to keep it for a second try, with a shift
+                return kept.copy("F")
+            self._kept = None
+            return kept
         if problem.sparse:
             return sparse.lower_part(self._source, self.side != COORDINATES)
         if self.side == COORDINATES:
             array = to_array(problem.matrix)
-            return np.array(
-                array if problem.matrix.adjoint else array.conj().T, problem.double, order="F"
-            )
+            array = array if problem.matrix.adjoint else array.conj().T
+            return np.array(array, problem.double, order="F")
         return dense.gram(problem, self.side == COLUMNS)
 
     @lazy
@@ -99,10 +97,12 @@ class Cholesky(Choice):
         self._kept = self.as_array()
         return self._kept.diagonal().real.copy()
 
-    @property
-    def _spare_is_last(self) -> bool:
-        """A dense Gram matrix is kept for a second try, with a shift, if there is room."""
-        return not self._fits(2 * self.size**2)
+    def _sound_factor(self, chosen: Format) -> Factor | None:
+        decompose = partial(chosen.decompose, self)
+        factor = factors.definite(self.problem, self.side, self.diagonal, decompose)
+        if factor is not None:
+            self.release()
+        return factor
 
     def release(self) -> None:
         """Let go of what only another try would need."""
@@ -120,10 +120,10 @@ class Cholesky(Choice):
             return full
         return cheapest(full, Format(costs.band(size, width, width), Cholesky._as_band))
 
-    def _as_dense(self, shifts: Array | None) -> Decomposition | None:
+    def _as_dense(self, shifts: Array | None) -> Factor | None:
         return dense.cholesky(self.as_array(), shifts)
 
-    def _as_band(self, shifts: Array | None) -> Decomposition | None:
+    def _as_band(self, shifts: Array | None) -> Factor | None:
         band = sparse.lower_part(self._source, self.side != COORDINATES, self._outline[0])
         return sparse.band_cholesky(band, shifts)
 
@@ -132,7 +132,7 @@ class Cholesky(Choice):
 
     def _ordering_cost(self) -> float:
         entries = self._most_entries
-        fits = entries < MOST_ENTRIES and self._fits(entries, True)
+        fits = entries < sparse.MOST_ENTRIES and self._fits(entries, True)
         if fits and entries < self.size**2:  # with more products than that it is likely to be full
             entries = len(self._sparse.indices)
         return costs.ordering(self.size, entries) if fits else math.inf
@@ -145,13 +145,12 @@ class Cholesky(Choice):
         light = Format(costs.light_cholesky(order), partial(Cholesky._as_light, order=order))
         if not self._fits(2 * order.entries, True):
             return light
-        return cheapest(
-            light, Format(costs.sparse_lu(order), partial(Cholesky._as_lu, order=order))
-        )
+        by_lu = Format(costs.sparse_lu(order), partial(Cholesky._as_lu, order=order))
+        return cheapest(light, by_lu)
 
-    def _as_light(self, shifts: Array | None, order: sparse.Ordering) -> Decomposition | None:
+    def _as_light(self, shifts: Array | None, order: sparse.Ordering) -> Factor | None:
         return sparse.light_cholesky(self._sparse, shifts, order)
 
-    def _as_lu(self, shifts: Array | None, order: sparse.Ordering) -> Decomposition | None:
+    def _as_lu(self, shifts: Array | None, order: sparse.Ordering) -> Factor | None:
         on_diagonal = Pivoting(threshold=0.0, row_weights=np.ones(self.size))
         return sparse.lu(shifted(self._sparse, shifts), order, on_diagonal, order.entries)

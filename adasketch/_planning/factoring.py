@@ -1,35 +1,25 @@
 """The direct plans for a matrix: what each costs, and its factor if that proves sound."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from .._direct import factors
-from .._direct.decomposition import rescaled
 from .._direct.deflation import deflated, least_shift
 from .._direct.factors import Factor
 from .._direct.orthogonal import SQUARES_NEEDED
-from .._input.precision import rank_cutoff
-from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method
+from .._methods import METHOD_OF_SIDE
 from .._steppers.guesses import sample_size
 from .._steppers.refinement import Refinement
 from .._steppers.stepper import Stepper
-from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from . import costs
 from .cholesky import Cholesky
 from .facts import Facts
 
 LARGEST_NAMED_BLOCK = 20_000  # sparse; a larger block that a caller names must fit as a dense one
-_BLOCKS: dict[int, Callable[[int], Method]] = {
-    ROWS: Kaczmarz,
-    COLUMNS: CoordinateDescent,
-    COORDINATES: GaussSeidel,
-}
 _SAMPLE_SWEEPS = 12  # a sample that costs more passes over A is not worth the risk
 _SAMPLE_ENTRIES = 50_000  # below this a factor of all rows costs little more than Python does
 _DEFLATION_CALLS = 10  # its work in Python and SciPy
-_SPARSE_LU_NOISE = 16  # ε left in the least singular value of a singular sparse matrix
 
 
 def sample_applies(facts: Facts) -> bool:
@@ -43,34 +33,13 @@ def sample_applies(facts: Facts) -> bool:
     return is_cheap and 32 * count * facts.short <= problem.memory_limit
 
 
-def definite_factor(matrix: Cholesky, for_compiled_code: bool = False) -> Factor | None:
-    decompose = matrix.decompose_for_compiled_code if for_compiled_code else matrix.decompose
-    factor = factors.definite(matrix.problem, matrix.side, matrix.diagonal, decompose)
-    if factor is not None:
-        matrix.release()
-    if factor is None or not matrix.problem.sparse:
-        return factor
-    return factor._replace(remake=lambda: definite_factor(matrix, for_compiled_code=True))
-
-
-def regular_factor(facts: Facts, for_compiled_code: bool = False) -> Factor | None:
-    decompose = facts.lu.decompose_for_compiled_code if for_compiled_code else facts.lu.decompose
-    decomposition, epsilon = decompose(), facts.problem.epsilon
-    least = 2 * rank_cutoff(epsilon, 2 * facts.short)
-    if facts.sparse and decomposition is not None and decomposition.entries < facts.short**2:
-        least = min(least, _SPARSE_LU_NOISE * epsilon)
-    factor = factors.regular(decomposition, facts.short, facts.equilibrated.scales, least)
-    if factor is None or not facts.sparse:
-        return factor
-    return factor._replace(remake=lambda: regular_factor(facts, for_compiled_code=True))
-
-
 def by_cholesky(matrix: Cholesky) -> Stepper | None:
-    factor, problem = definite_factor(matrix), matrix.problem
+    factor, problem = matrix.factor(), matrix.problem
     if factor is None:
         return None
     named = not problem.sparse or matrix.size <= LARGEST_NAMED_BLOCK
-    return Refinement(problem, factor, _BLOCKS[matrix.side](matrix.size) if named else None)
+    method = type(METHOD_OF_SIDE[matrix.side])
+    return Refinement(problem, factor, method(block_size=matrix.size) if named else None)
 
 
 def refined(facts: Facts, factor: Factor | None) -> Stepper | None:
@@ -96,8 +65,8 @@ def by_deflation(facts: Facts) -> Stepper | None:
         diagonal = facts.itself.diagonal
         shifted = facts.itself.decompose(least_shift(facts.problem) * diagonal + (diagonal == 0))
     else:
-        shifted, scales = facts.shifted_lu.decompose(), facts.equilibrated.scales
-        shifted = shifted and rescaled(shifted, *scales)  # type: ignore[misc]
+        shifted, scales = facts.shifted_lu.decompose(), facts.lu.scales
+        shifted = shifted and factors.rescaled(shifted, *scales)  # type: ignore[misc]
     return refined(facts, deflated(facts.problem, shifted, facts.may_be_definite))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._direct.augmented import Augmented
 from .._direct.deflation import least_shift
-from .._direct.equilibration import Equilibrated
 from .._direct.orthogonal import floor_of_heavy_rows
 from .._input.checks import Array
 from .._input.lazy import lazy
@@ -159,10 +158,6 @@ class Facts:
         return gram, default_low_rank(gram, _STORED_RANK if self.problem.stored else _FETCHED_RANK)
 
     @lazy
-    def equilibrated(self) -> Equilibrated:
-        return Equilibrated(self.problem)
-
-    @lazy
     def itself(self) -> Cholesky:
         return Cholesky(self.problem, COORDINATES)
 
@@ -172,20 +167,16 @@ class Facts:
 
     @lazy
     def lu(self) -> LU:
-        matrix = self.problem.matrix
-        if not isinstance(matrix, Sparse):
-            return LU(self.problem, None, self.equilibrated.matrix)
-        has_diagonal = bool(self.dominance.diagonal.all())
-        return LU(self.problem, matrix, self.equilibrated.matrix, has_diagonal)
+        return LU(self.problem, self.sparse and bool(self.dominance.diagonal.all()))
 
     @lazy
     def shifted_lu(self) -> LU:
         """Of a square sparse A that may be singular."""
         shifts = np.full(self.short, least_shift(self.problem))
-        matrix = shifted(cast(Sparse, self.equilibrated.matrix()), shifts)
-        return LU(self.problem, matrix, lambda: matrix, bool(self.dominance.diagonal.all()))
+        matrix = shifted(self.lu.scaled_rows(), shifts)
+        return LU(self.problem, bool(self.dominance.diagonal.all()), matrix)
 
     @lazy
     def augmented(self) -> tuple[Augmented, LU]:
         system = Augmented(self.problem)
-        return system, LU(self.problem, system.matrix, lambda: system.matrix)
+        return system, LU(self.problem, has_diagonal=False, given=system.matrix)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._direct import sparse
-from .._direct.decomposition import Decomposition
+from .._direct.factors import Factor
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._problem.problem import Problem
@@ -27,7 +27,7 @@ class Format(NamedTuple):
     """It does not refer to the `Choice` that keeps it, since that cycle would keep A alive."""
 
     cost: float
-    decompose: Callable[[Any, Array | None], Decomposition | None]  # the choice, and shifts
+    decompose: Callable[[Any, Array | None], Factor | None]  # the choice, and shifts
 
 
 NO_FORMAT = Format(math.inf, lambda *_: None)
@@ -60,6 +60,9 @@ class Choice:
         raise NotImplementedError
 
     def _ordered_format(self, to_beat: float) -> Format:
+        raise NotImplementedError
+
+    def _sound_factor(self, chosen: Format) -> Factor | None:
         raise NotImplementedError
 
     @lazy
@@ -96,13 +99,16 @@ class Choice:
     def best(self) -> Format:
         return self._found or self._best_within(math.inf)
 
-    def decompose(self, shifts: Array | None = None) -> Decomposition | None:
+    def decompose(self, shifts: Array | None = None) -> Factor | None:
         """In the best format, with these numbers added to the diagonal."""
         return self.best.decompose(self, shifts)
 
-    def decompose_for_compiled_code(self, shifts: Array | None = None) -> Decomposition | None:
-        """A band's factor cannot be exported, so a sparse one stands in for it."""
-        return self._ordered_format(math.inf).decompose(self, shifts)
+    def factor(self) -> Factor | None:
+        """If it is sound. A band's cannot be exported, so a sparse one can be made in its place."""
+        factor = self._sound_factor(self.best)
+        if factor is None or not self.problem.sparse:
+            return factor
+        return factor._replace(remake=lambda: self._sound_factor(self._ordered_format(math.inf)))
 
     def cost(self, allowance: float) -> float:
         """Or a lower bound that is over the allowance. It never depends on earlier calls."""

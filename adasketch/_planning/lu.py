@@ -1,17 +1,17 @@
 """The formats of an LU factorisation."""
 
 import math
-from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from .._direct import dense, sparse
-from .._direct.decomposition import Decomposition
+from .._direct import dense, factors, sparse
+from .._direct.factors import Factor
 from .._direct.sparse import MOST_ENTRIES, Ordering
 from .._input.checks import Array
 from .._input.lazy import lazy
-from .._input.storage import adjoint_of, by_rows, to_array, to_kernel
+from .._input.storage import adjoint_of, by_rows, frozen, to_array, to_kernel
 from .._problem.problem import Problem
 from ..kernels.algebra.lu import Pivoting
 from ..kernels.algebra.matrices import Sparse
@@ -20,6 +20,7 @@ from ..kernels.algebra.survey import outline_rows
 from . import costs
 from .formats import NO_FORMAT, Choice, Format, cheapest
 
+_LIKE_NORMS = 100  # squared norms within this spread gain nothing by scaling
 _STRONG_DIAGONAL = 0.01  # of its row's and column's norm; such a pivot seldom has to move
 _OF_BOUND = 0.5  # the usual cost of LU with full pivoting, as a share of its bound
 _KEEP_DIAGONAL = 0.001  # as UMFPACK does; refinement mends the growth that this allows
@@ -27,21 +28,37 @@ _LAST_RESORT = 1e-4  # the weight of a dense row as a pivot, which would make la
 
 
 class LU(Choice):
-    """Of the square matrix that ``make`` gives: dense, or by rows with the given ``pattern``."""
+    """Of the ``given`` rows; or else of A with its rows, and then its columns, at unit norm."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        pattern: Sparse | None,
-        make: Callable[[], Array | Sparse],
-        has_diagonal: bool = False,
-    ) -> None:
-        super().__init__(problem, problem.shape[0] if pattern is None else pattern.height)
-        self._pattern, self._make, self._has_diagonal = pattern, make, has_diagonal
+    def __init__(self, problem: Problem, has_diagonal: bool, given: Sparse | None = None) -> None:
+        self._pattern = given or cast(Sparse, problem.matrix)
+        self._given, self._has_diagonal = given, has_diagonal
+        super().__init__(problem, self._pattern.height)
+
+    @lazy
+    def scales(self) -> tuple[Array, Array] | float:
+        """For the rows and the columns; or their usual norm, if they are alike and left alone."""
+        problem = self.problem
+        squares = problem.squares(False), problem.squares(True)
+        if not problem.sparse and all(each.max() < _LIKE_NORMS * each.min() for each in squares):
+            return problem.frobenius / math.sqrt(self.size)
+        row_scales, lengths = problem.balance
+        return row_scales + (row_scales == 0), 1 / (lengths + (lengths == 0))
+
+    def scaled_rows(self) -> Sparse:
+        """A new copy of a sparse A."""
+        rows, scales = self.problem.rows(False), self.scales
+        assert isinstance(rows, Sparse) and isinstance(scales, tuple)
+        by_entry = scales[0].repeat(np.diff(rows.starts).astype(np.intp)) * scales[1][rows.indices]
+        return rows._replace(values=frozen(rows.values * by_entry))
+
+    def _sound_factor(self, chosen: Format) -> Factor | None:
+        factor = chosen.decompose(self, None)
+        return factor and factors.regular(self.problem, factor, self.scales)
 
     @lazy
     def _rows(self) -> Sparse:
-        return self._make()  # type: ignore[return-value]
+        return self._given or self.scaled_rows()
 
     @lazy
     def _columns(self) -> Sparse:
@@ -50,28 +67,29 @@ class LU(Choice):
     @lazy
     def _bandwidths(self) -> tuple[int, int]:
         """Below and above the diagonal."""
-        assert self._pattern is not None
         below, above, _, _ = outline_rows(self._pattern)
         return (above, below) if self._pattern.adjoint else (below, above)
 
-    def _as_dense(self, _: Array | None) -> Decomposition | None:
-        if self._pattern is None:
-            return dense.lu(self._make())  # type: ignore[arg-type]
-        return dense.lu(sparse.spread_out(self._rows, self.size).T)
+    def _as_dense(self, _: Array | None) -> Factor | None:
+        if self.problem.sparse:
+            return dense.lu(sparse.spread_out(self._rows, self.size).T)
+        array = np.array(to_array(self.problem.matrix), self.problem.double)
+        if isinstance(self.scales, tuple):
+            array *= self.scales[0][:, None]
+            array *= self.scales[1]
+        return dense.lu(array)
 
-    def _as_band(self, _: Array | None) -> Decomposition | None:
+    def _as_band(self, _: Array | None) -> Factor | None:
         return sparse.band_lu(self._columns, *self._bandwidths)
 
-    def _as_sparse(
-        self, _: Array | None, order: Ordering, pivoting: Pivoting
-    ) -> Decomposition | None:
+    def _as_sparse(self, _: Array | None, order: Ordering, pivoting: Pivoting) -> Factor | None:
         return sparse.lu(self._columns, order, pivoting, self._room / 2)
 
     def _plain_format(self) -> Format:
         size, full = self.size, NO_FORMAT
         if self._fits(size * size):
             full = Format(costs.dense_lu(size), LU._as_dense)
-        if self._pattern is None:
+        if not self.problem.sparse:
             return full
         below, above = self._bandwidths
         if not self._fits(size * (2 * below + above + 1)):
@@ -82,7 +100,6 @@ class LU(Choice):
         return self._pattern if self._has_diagonal else None
 
     def _ordering_cost(self) -> float:
-        assert self._pattern is not None
         entries = len(self._pattern.values)
         return costs.ordering(self.size, 2 * entries) if entries < MOST_ENTRIES else math.inf
 

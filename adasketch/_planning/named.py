@@ -24,7 +24,7 @@ from .._steppers.sirt import SIRT
 from .._steppers.stepper import Outcome, Stepper
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from .cholesky import Cholesky
-from .factoring import LARGEST_NAMED_BLOCK, definite_factor
+from .factoring import LARGEST_NAMED_BLOCK
 from .planner import Job, Planner, default_maxiter
 
 # Greedy steps pay for a Gram matrix that is not much larger than A, or is small in any case.
@@ -151,4 +151,4 @@ def _one_block_factor(problem: Problem, method: Method) -> Factor | None:
     is_too_large = matrix.size**2 * np.dtype(problem.double).itemsize > problem.memory_limit
     if (is_too_large and matrix.size > LARGEST_NAMED_BLOCK) or matrix.cost(np.inf) == np.inf:
         return None
-    return definite_factor(matrix)
+    return matrix.factor()

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._direct.dense import two_passes
 from .._direct.orthogonal import has_room_for_basis, orthogonal, without_light_rows
-from .._direct.two_passes import two_passes
 from .._methods import METHOD_OF_SIDE
 from .._problem.problem import Problem
 from .._rules import RULES, Rule, Simultaneous
@@ -267,7 +267,7 @@ PLANS: tuple[Any, ...] = (
         "LU",
         lambda facts: facts.square and not (facts.damped or facts.sums_to_zero),
         lambda facts, allowance: facts.lu.cost(allowance),
-        lambda facts: factoring.refined(facts, factoring.regular_factor(facts)),
+        lambda facts: factoring.refined(facts, facts.lu.factor()),
     ),
     Direct(
         "a factor without its null space",

@@ -85,7 +85,7 @@ def sample_of_rows(problem: Problem) -> Refinement | None:
         solve,
         inner.flops + count * width**2,
         _STEPS * (inner.solve_flops + 4 * count * width),
-        diagonal * (height / count),
+        column_squares=diagonal * (height / count),
     )
     stepper = _SampledRows(problem, factor, Kaczmarz(blocks=[members]))
     stepper.limits, stepper.panel_width = problem.limits(8 * DOUBLE_EPSILON), 1

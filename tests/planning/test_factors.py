@@ -94,7 +94,7 @@ def test_sparse_lu_pivots_and_keeps_to_its_room(size, density, threshold, dtype)
     lu = factor(A, np.inf)
     assert relative_error(lu.solve(b), np.linalg.solve(A, b)) < 1e-8
     assert relative_error(lu.solve_adjoint(b), np.linalg.solve(A.conj().T, b)) < 1e-8
-    assert size < 60 or factor(A, lu.entries / 4) is None
+    assert size < 60 or factor(A, lu.solve_flops / 8) is None
     A[:, size // 2] = 0
     assert factor(A, np.inf) is None
 
