@@ -5,7 +5,6 @@ With M = A or Aᴴ, whichever is tall, it finds M⁺ = ZQᴴ. Where Q has no roo
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,30 +30,29 @@ def _inverse_roots(squares: Array) -> Array:
     return inverse_or_zero(np.sqrt(squares))
 
 
-def _panels(problem: Problem, wide: bool, order: Array | None) -> Iterator[tuple[Array, Array]]:
-    """The rows of M, a few at a time, with their indices."""
+def _is_wide(problem: Problem) -> bool:
+    return problem.shape[0] < problem.shape[1]
+
+
+def _triangle(problem: Problem, order: Array | None, scales: Array | None) -> Array:
+    """R of [M; damp·I], with the rows of M scaled and taken in that order, a few at a time."""
     short, long = sorted(problem.shape)
+    wide = _is_wide(problem)
     matrix = problem.rows(wide) if problem.sparse else problem.operator(wide)
-    for part in column_panels(short, long, max(problem.panel, short * short)):
-        indices = np.arange(*part.indices(long)) if order is None else order[part]
-        rows = to_array(matrix, part if order is None else indices)
-        yield indices, np.array(dense_array(rows), problem.double, order="F")
-
-
-def _triangle(problem: Problem, wide: bool, order: Array | None, scales: Array | None) -> Array:
-    """R of [M; damp·I], with the rows of M scaled and taken in that order."""
-    size = min(problem.shape)
-    upper = np.asfortranarray(problem.damp * np.eye(size, dtype=problem.double))
+    upper = np.asfortranarray(problem.damp * np.eye(short, dtype=problem.double))
     tpqrt = lapack.get_lapack_funcs("tpqrt", (upper,))
-    for indices, rows in _panels(problem, wide, order):
+    for part in column_panels(short, long, max(problem.panel, short * short)):
+        chosen = part if order is None else order[part]
+        rows = np.array(dense_array(to_array(matrix, chosen)), problem.double, order="F")
         if scales is not None:
-            rows *= scales[indices, None]
-        upper = tpqrt(0, min(_BLOCK, size), upper, rows, 1, 1)[0]
+            rows *= scales[chosen, None]
+        upper = tpqrt(0, min(_BLOCK, short), upper, rows, 1, 1)[0]
     return upper
 
 
-def _rank(upper: Array, cutoff: float) -> int:
+def _rank(upper: Array, problem: Problem) -> int:
     """From a pivoted R, whose first row is about as long as the largest singular value."""
+    cutoff = rank_cutoff(problem.epsilon, sum(problem.shape))
     significant = abs(upper.diagonal()) > cutoff * np.linalg.norm(upper[0])
     return len(significant) if significant.all() else int(significant.argmin())
 
@@ -124,57 +122,46 @@ def _shortest_spread(upper: Array, pivots: Array, scales: Array) -> Array:
 
 
 def _by_pivoting(
-    matrix: Array, scales: Array, problem: Problem, balanced_rank: "BalancedRank | None"
+    matrix: Array, scales: Array, problem: Problem, balance: Array | None
 ) -> _PseudoInverse:
-    """Of a matrix, which it overwrites. ``scales`` bring its columns to a like size."""
-    cutoff = rank_cutoff(problem.epsilon, sum(problem.shape))
+    """Of a matrix, which it overwrites. ``scales`` bring its columns to a like size.
+
+    ``balance`` scales the heavy rows of M down. Light ones may be noise, and are left so.
+    """
     matrix *= scales
     basis, upper, pivots = _pivoted_qr(matrix)
-    rank = _rank(upper, cutoff)
-    if balanced_rank is not None and rank < np.count_nonzero(scales):
+    rank = _rank(upper, problem)
+    if balance is not None and rank < np.count_nonzero(scales):
         # The rank lost may be a matter of the rows' units.
-        rank = min(max(rank, balanced_rank()), int(np.count_nonzero(upper.diagonal())))
+        balanced = _triangle(problem, None, balance)
+        balanced *= _inverse_roots(np.linalg.norm(balanced, axis=0) ** 2)
+        rank = max(rank, _rank(_pivoted_qr(balanced, "r")[0], problem))
+        rank = min(rank, int(np.count_nonzero(upper.diagonal())))
+        del balanced  # before more arrays of its size are made
     spread = _shortest_spread(upper[:rank], pivots, scales)
     return _PseudoInverse(spread, np.asfortranarray(upper[:rank, :rank]), basis[:, :rank])
 
 
-def _of_triangle(
-    upper: Array, problem: Problem, balanced_rank: "BalancedRank | None"
-) -> _PseudoInverse:
+def _of_triangle(upper: Array, problem: Problem, balance: Array | None) -> _PseudoInverse:
     """Most triangles are plainly regular, and need no pivoting."""
     lengths = np.linalg.norm(upper, axis=0)
     scaled_inverse = lengths[:, None] * _invert_triangle(upper)
     condition = math.sqrt(len(upper)) * norm(scaled_inverse.ravel("K"))
     if condition * rank_cutoff(problem.epsilon, sum(problem.shape)) < 1:
         return _PseudoInverse(None, upper, None)
-    return _by_pivoting(upper, _inverse_roots(lengths**2), problem, balanced_rank)
+    return _by_pivoting(upper, _inverse_roots(lengths**2), problem, balance)
 
 
-class BalancedRank:
-    """The rank of M with its heavy rows scaled down. Light ones may be noise, and are left so."""
-
-    def __init__(self, problem: Problem, wide: bool, squares: Array, floor: float) -> None:
-        self._problem, self._wide = problem, wide
-        self.scales = _inverse_roots(np.maximum(squares, floor))
-
-    def __call__(self) -> int:
-        upper = _triangle(self._problem, self._wide, None, self.scales)
-        upper *= _inverse_roots(np.linalg.norm(upper, axis=0) ** 2)
-        pivoted = _pivoted_qr(upper, "r")[0]
-        return _rank(pivoted, rank_cutoff(self._problem.epsilon, sum(self._problem.shape)))
+def _tall_copy(problem: Problem) -> Array:
+    tall = problem.operator(_is_wide(problem))
+    return np.array(dense_array(to_array(tall)), problem.double, order="F")
 
 
-def _tall_copy(problem: Problem, wide: bool) -> Array:
-    return np.array(dense_array(to_array(problem.operator(wide))), problem.double, order="F")
-
-
-def _with_basis(
-    problem: Problem, wide: bool, balanced_rank: BalancedRank | None
-) -> tuple[Solve, Solve]:
+def _with_basis(problem: Problem, balance: Array | None) -> tuple[Solve, Solve]:
     """Functions that apply M⁺ and its adjoint."""
     short, long = sorted(problem.shape)
-    matrix = _tall_copy(problem, wide)
-    if balanced_rank is None and long >= 2 * short:
+    matrix = _tall_copy(problem)
+    if balance is None and long >= 2 * short:
         geqrt, gemqrt = lapack.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
         reflectors, blocks, _ = geqrt(min(_BLOCK, short), matrix, 1)
         inverse = _of_triangle(np.triu(reflectors[:short]), problem, None)
@@ -193,12 +180,12 @@ def _with_basis(
 
     # With heavy rows first, pivoted QR is stable row by row (Cox and Higham).
     squares = abs(matrix) ** 2
-    weights = np.ones(long) if balanced_rank is None else balanced_rank.scales**2
+    weights = np.ones(long) if balance is None else balance**2
     scales = _inverse_roots(matmul(squares.T, weights))
     order = np.argsort(-matmul(squares, scales**2), kind="stable")
     del squares
     matrix = matrix.T[:, order].T
-    inverse = _by_pivoting(matrix, scales, problem, balanced_rank)
+    inverse = _by_pivoting(matrix, scales, problem, balance)
     inverse = inverse._replace(basis=inverse.basis[np.argsort(order)])  # type: ignore[index]
     return inverse.solve, inverse.solve_adjoint
 
@@ -221,9 +208,9 @@ def has_room_for_basis(problem: Problem) -> bool:
 def without_light_rows(problem: Problem) -> Factor:
     """The rows of A keep their sizes, so that those below the others' rounding add no rank."""
     short, long = sorted(problem.shape)
-    wide = problem.shape[0] < problem.shape[1]
+    wide = _is_wide(problem)
     scales = np.ones(short) if wide else _inverse_roots(problem.squares(True))
-    inverse = _by_pivoting(_tall_copy(problem, wide), scales, problem, None)
+    inverse = _by_pivoting(_tall_copy(problem), scales, problem, None)
     solve = inverse.solve_adjoint if wide else inverse.solve
     return Factor("QR of A", COORDINATES, solve, 2.0 * long * short * short, 4.0 * long * short)
 
@@ -231,16 +218,16 @@ def without_light_rows(problem: Problem) -> Factor:
 def orthogonal(problem: Problem, keep_basis: bool = True) -> Factor:
     """Rows and columns add to the rank however light they are beside the others."""
     short, long = sorted(problem.shape)
-    wide = problem.shape[0] < problem.shape[1]
+    wide = _is_wide(problem)
     squares = problem.squares(wide)
     floor = floor_of_heavy_rows(squares, short)
-    balanced_rank = None if floor is None else BalancedRank(problem, wide, squares, floor)
+    balance = None if floor is None else _inverse_roots(np.maximum(squares, floor))
     flops = 2.0 * long * short * short
     if keep_basis and has_room_for_basis(problem):
-        solve = _with_basis(problem, wide, balanced_rank)[wide]
+        solve = _with_basis(problem, balance)[wide]
         return Factor("QR of A", COORDINATES, solve, flops, 4.0 * long * short)
-    order = np.argsort(-squares, kind="stable") if balanced_rank else None
-    inverse = _of_triangle(_triangle(problem, wide, order, None), problem, balanced_rank)
+    order = None if balance is None else np.argsort(-squares, kind="stable")
+    inverse = _of_triangle(_triangle(problem, order, None), problem, balance)
     return Factor(
         "the triangle of a QR of A",
         ROWS if wide else COLUMNS,

@@ -35,12 +35,9 @@ class Ordering(NamedTuple):
 def gram(rows: Sparse, columns: Sparse, most_entries: int) -> Sparse:
     """MMᴴ, with unsorted rows."""
     size, dtype = rows.height, double(rows.values.dtype)
-    starts, indices = np.empty(size + 1, np.uint32), np.empty(most_entries + 1, np.uint32)
-    values = np.empty(most_entries, dtype)
-    draft = Sparse(starts, indices, values, size, size, False, False)
-    used = form_gram(rows, columns, draft, np.empty(size, np.int32), np.zeros(size, dtype))
-    arrays = frozen(starts), frozen(indices[:used]), frozen(values[:used])
-    return Sparse(*arrays, size, size, False, False)
+    draft = _empty(size, most_entries + 1, dtype)
+    form_gram(rows, columns, draft, np.empty(size, np.int32), np.zeros(size, dtype))
+    return _finished(draft)
 
 
 def search_from(matrix: Sparse, seen: Array, floors: Array) -> int:
@@ -147,7 +144,7 @@ def lu(
     size, dtype = columns.height, double(columns.values.dtype)
     room = int(ordering.entries)
     while True:
-        lower, upper = (_empty_columns(size, room + size, dtype) for _ in range(2))
+        lower, upper = (_empty(size, room + size, dtype, by_columns=True) for _ in range(2))
         factors = Factors(lower, upper, np.empty(size, dtype), np.empty(size, np.int32))
         work = Elimination(*np.zeros((2, size), dtype), *np.empty((7, size), np.int32))
         state = factor_lu(columns, ordering.order, pivoting, factors, work)
@@ -171,9 +168,9 @@ def lu(
     return _by_triangles("sparse LU", triangles, 2 * ordering.flops)
 
 
-def _empty_columns(size: int, room: int, dtype: type) -> Sparse:
+def _empty(size: int, room: int, dtype: type, by_columns: bool = False) -> Sparse:
     starts, indices = np.empty(size + 1, np.uint32), np.empty(room, np.uint32)
-    return Sparse(starts, indices, np.empty(room, dtype), size, size, adjoint=True, conjugated=True)
+    return Sparse(starts, indices, np.empty(room, dtype), size, size, by_columns, by_columns)
 
 
 def _finished(matrix: Sparse) -> Sparse:
