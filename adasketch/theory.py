@@ -19,14 +19,14 @@ from ._planning.options import resolve
 from ._problem.problem import Problem
 from ._problem.stored import StoredProblem
 from ._rules import RULES, Fixed, Rule, RuleOption, distribution
-from ._sketching.blocks import NOT_DEFINITE
+from ._sketching.blocks import NOT_DEFINITE, truncated_svd
 from ._sketching.norms import factor_norm
 from ._sketching.sketch_set import SketchSet, block_members, build
 from .kernels.algebra.matrices import Matrix
+from .kernels.stopping.verdict import DOUBLE_EPSILON
 
 __all__ = ["flops_per_iteration", "rate_bound", "sigma_inf_squared", "sigma_p_squared"]
 
-_EPSILON = 2.0**-52
 _SEARCH_WORK = 2e9  # multiplications to spend on tightening each end of the bracket
 
 
@@ -235,7 +235,7 @@ def _count_sketches(method: Method, height: int, width: int) -> tuple[int, int]:
 def _sketch_set(A: Any, method: Any) -> SketchSet:
     method, problem = _named_method(method), StoredProblem(A)
     height, width = problem.shape
-    if 6 * height * width * np.dtype(double(problem.dtype)).itemsize > 4 * default_limit():
+    if 6 * height * width * np.dtype(problem.double).itemsize > 4 * default_limit():
         raise ValueError(
             f"A of shape {problem.shape} is too large: the spectral constants need a dense SVD, "
             "which would not fit in memory; solve with record and x_true to observe step factors"
@@ -266,7 +266,7 @@ class _Frame(NamedTuple):
 
     def sigma_p(self, p: Array) -> float:
         values = np.linalg.svd(self.weighted(p), compute_uv=False)
-        noise = rank_cutoff(_EPSILON, sum(self.rows.shape)) * values[0]
+        noise = rank_cutoff(DOUBLE_EPSILON, sum(self.rows.shape)) * values[0]
         spans = len(values) == self.rows.shape[1] and values[-1] > noise
         return min(float(values[-1]) ** 2, 1.0) if spans else 0.0
 
@@ -294,9 +294,8 @@ def _dense(matrix: Matrix) -> Array:
 def _row_space(rows: Array, problem: Problem) -> Array:
     """An orthonormal basis. Rows are scaled first, lest their units pass for a loss of rank."""
     peaks = abs(rows).max(axis=1, keepdims=True)
-    _, values, vectors = np.linalg.svd(rows / np.where(peaks > 0, peaks, 1), full_matrices=False)
-    kept = values > rank_cutoff(problem.epsilon, sum(rows.shape)) * values[0]
-    return np.asarray(vectors[kept].conj().T)
+    cutoff = rank_cutoff(problem.epsilon, sum(rows.shape))
+    return truncated_svd(rows / np.where(peaks > 0, peaks, 1), cutoff)[1].conj().T
 
 
 def _square_root(matrix: Array, epsilon: float) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse
 from .._input.checks import Array
 from .._input.memory import require_memory
 from .._input.precision import double, rank_cutoff
-from .._input.storage import column_panels, dense_array, to_array
+from .._input.storage import column_panels, dense_array, shape_of, to_array
 from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Matrix, Sparse
 from ..kernels.algebra.survey import block_grams
@@ -33,17 +33,16 @@ def _compact(matrix: Matrix, members: Array) -> Any:
 def _panels(matrix: Matrix, members: Array, problem: Problem) -> Any:
     """A block of rows, as dense panels of columns in double precision."""
     compact = _compact(matrix, members) if isinstance(matrix, Sparse) else None
-    width = matrix.height if matrix.adjoint else matrix.width
-    width = width if compact is None else compact.shape[1]
+    width = shape_of(matrix)[1] if compact is None else compact.shape[1]
     for columns in column_panels(len(members), width, max(problem.panel, len(members) ** 2)):
         part = to_array(matrix, members, columns) if compact is None else compact[:, columns]
         yield np.asarray(dense_array(part), double(matrix.values.dtype))
 
 
-def factor_itself(matrix: Matrix, members: Array, damp: float, problem: Problem) -> Array:
+def factor_itself(matrix: Matrix, members: Array, problem: Problem) -> Array:
     """W from the singular values of the block itself, whose Gram matrix would square κ."""
     size, width = len(members), 0
-    triangle: Any = damp * np.eye(size) if damp else np.zeros((0, size))
+    triangle: Any = problem.damp * np.eye(size) if problem.damp else np.zeros((0, size))
     for panel in _panels(matrix, members, problem):
         triangle = np.linalg.qr(np.vstack([triangle, panel.conj().T]), mode="r")
         width += panel.shape[1]
@@ -51,12 +50,12 @@ def factor_itself(matrix: Matrix, members: Array, damp: float, problem: Problem)
     if not triangle.size:
         return factor
     cutoff = rank_cutoff(problem.epsilon, size + width)
-    values, vectors = _truncated_svd(triangle, cutoff)
+    values, vectors = truncated_svd(triangle, cutoff)
     lengths = np.linalg.norm(triangle, axis=0)
     live = np.argsort(-lengths)[: np.count_nonzero(lengths)]
     if len(values) < len(live) and lengths[live[0]] > 100 * lengths[live[-1]]:
         # The rank lost may be a matter of units. With D·V = QR, the Gram block is QRΣ²RᴴQᴴ.
-        scaled, directions = _truncated_svd(triangle[:, live] / lengths[live], cutoff)
+        scaled, directions = truncated_svd(triangle[:, live] / lengths[live], cutoff)
         if len(scaled) > len(values):
             basis, upper = np.linalg.qr(lengths[live, None] * directions.conj().T)
             inverse = scipy.linalg.solve_triangular(upper, basis.conj().T)
@@ -66,7 +65,7 @@ def factor_itself(matrix: Matrix, members: Array, damp: float, problem: Problem)
     return factor
 
 
-def _truncated_svd(matrix: Array, cutoff: float) -> tuple[Array, Array]:
+def truncated_svd(matrix: Array, cutoff: float) -> tuple[Array, Array]:
     try:
         _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
@@ -131,7 +130,7 @@ def _factor_distinct(matrix: Matrix, block: Array, problem: Problem) -> Array:
     """An index that a block repeats adds nothing to its sketch."""
     factor = np.zeros((len(block), len(block)), double(matrix.values.dtype))
     distinct, places = np.unique(block, return_index=True)
-    factor[: len(places), places] = factor_itself(matrix, distinct, problem.damp, problem)
+    factor[: len(places), places] = factor_itself(matrix, distinct, problem)
     return factor
 
 

@@ -11,12 +11,11 @@ from .._input.blas import inverse_or_zero
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.memory import require_memory
-from .._input.precision import double
 from .._input.storage import column_panels, dense_array, to_array, to_kernel
 from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method, SketchAndProject, is_single
 from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Matrix
-from ..kernels.residuals.whiteners import Blocks, Explicit, Scales, Whitener
+from ..kernels.residuals.whiteners import Blocks, Explicit, Scales
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from .blocks import NOT_DEFINITE, as_sparse, factor_itself, whiten_blocks
 from .norms import factor_norm
@@ -28,19 +27,21 @@ class SketchSet:
 
     problem: Problem
     method: Method
-    side: int
-    whitener: Whitener
-    count: int  # q
-    size: int  # the sketched residuals: the sum of the τ_i
-    starts: Array | None = None  # of each sketch's residuals, unless all are single
+    whitener: Scales | Blocks
     flops: float = 0.0  # of the set-up
     general: Matrix | None = None  # M, where it is not A or Aᴴ as stored
     explicit: Explicit | None = None
     common_scale: float = 0.0  # w, where W is known to be w·I
 
-    @property
-    def hermitian(self) -> bool:
-        return isinstance(self.method, GaussSeidel)
+    def __post_init__(self) -> None:
+        """``count`` is q, and ``size`` the number of sketched residuals: the sum of the τ_i."""
+        self.side, self.hermitian = side_of(self.method), isinstance(self.method, GaussSeidel)
+        self.starts: Array | None = None  # of each sketch's residuals, unless all are single
+        if isinstance(self.whitener, Scales):
+            self.count = self.size = len(self.whitener.scales)
+        else:
+            self.starts = self.whitener.starts
+            self.count, self.size = len(self.starts) - 1, len(self.whitener.members)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -61,16 +62,14 @@ class SketchSet:
             squares = np.asarray((abs(rows) ** 2).sum(axis=1), np.float64).ravel()
         else:
             squares = _squares(self.problem, self.method)
-        if self.starts is None:
+        if isinstance(self.whitener, Scales):
             return squares
-        assert isinstance(self.whitener, Blocks)
-        return np.add.reduceat(squares[self.whitener.members], self.starts[:-1])
+        return np.add.reduceat(squares[self.whitener.members], self.whitener.starts[:-1])
 
     def whitening(self) -> Any:
         """W as a SciPy matrix."""
         if isinstance(self.whitener, Scales):
             return scipy.sparse.diags_array(self.whitener.scales, format="csr")
-        assert isinstance(self.whitener, Blocks)
         height = self.size if self.general else self.problem.shape[self.side == COLUMNS]
         return as_sparse(self.whitener, height)
 
@@ -114,24 +113,20 @@ def require_definite(problem: Problem) -> None:
 
 def unscaled(problem: Problem, method: Method) -> SketchSet:
     """Single sketches that all share one scale: averaging them weighs each by its norm."""
-    side = side_of(method)
-    count = problem.shape[side == COLUMNS]
+    count = problem.shape[side_of(method) == COLUMNS]
     if isinstance(method, GaussSeidel):
         require_definite(problem)
         trace = float(_squares(problem, method).sum())
     else:
         trace = problem.frobenius**2 + (count - problem.shape[1]) * problem.damp**2
     scale = math.sqrt(count / trace) if trace > 0 else 0.0
-    return SketchSet(
-        problem, method, side, Scales(np.full(count, scale)), count, count, common_scale=scale
-    )
+    return SketchSet(problem, method, Scales(np.full(count, scale)), common_scale=scale)
 
 
 def by_diagonal(problem: Problem, diagonal: Array) -> SketchSet:
     """The coordinates of any square A, Hermitian or not, scaled by the size of its diagonal."""
-    size, scales = len(diagonal), Scales(_inverse_roots(diagonal, problem.dtype))
-    rows = problem.rows(False)
-    return SketchSet(problem, GaussSeidel(), COORDINATES, scales, size, size, general=rows)
+    scales = Scales(_inverse_roots(diagonal, problem.dtype))
+    return SketchSet(problem, GaussSeidel(), scales, general=problem.rows(False))
 
 
 def _one_block(problem: Problem, method: Method) -> SketchSet:
@@ -141,10 +136,9 @@ def _one_block(problem: Problem, method: Method) -> SketchSet:
     needed = size * size * np.dtype(problem.double).itemsize
     require_memory("factoring one block", needed, problem.memory_limit, "smaller blocks")
     starts, members = np.array([0, size]), np.arange(size)
-    factors = factor_itself(problem.operator(side == COLUMNS), members, problem.damp, problem)
+    factors = factor_itself(problem.operator(side == COLUMNS), members, problem)
     blocks = Blocks(starts, members, starts * size, factors.ravel())
-    flops = 2.0 * size * size * (other + 6 * size)
-    return SketchSet(problem, method, side, blocks, 1, size, starts, flops)
+    return SketchSet(problem, method, blocks, flops=2.0 * size * size * (other + 6 * size))
 
 
 def block_members(
@@ -174,7 +168,7 @@ def _general(problem: Problem, method: SketchAndProject) -> SketchSet:
     size = int(starts[-1])
     sparse = all(map(scipy.sparse.issparse, method.sketches))
     if not (sparse and problem.sparse and (method.B is None or method.B.ndim == 1)):
-        needed = 2.0 * size * width * np.dtype(double(problem.dtype)).itemsize
+        needed = 2.0 * size * width * np.dtype(problem.double).itemsize
         require_memory("SketchAndProject", needed, problem.memory_limit, "fewer sketches")
     half_solve, full_solve = factor_norm(method.B, width)
     if sparse:
@@ -193,10 +187,7 @@ def _general(problem: Problem, method: SketchAndProject) -> SketchSet:
     whitening = as_sparse(blocks, size)
     directions = (whitening @ full_solve(adjoint).conj().T).conj().T
     explicit = Explicit(to_kernel(whitening @ stacked), to_kernel(directions))
-    count = len(method.sketches)
-    return SketchSet(
-        problem, method, COORDINATES, blocks, count, size, starts, flops, rows, explicit
-    )
+    return SketchSet(problem, method, blocks, flops, rows, explicit)
 
 
 def build(problem: Problem, method: Method) -> SketchSet:
@@ -209,11 +200,11 @@ def build(problem: Problem, method: Method) -> SketchSet:
         require_definite(problem)
     if is_single(method) or (method.blocks is None and 0 in problem.shape):
         scales = Scales(_inverse_roots(_squares(problem, method), problem.dtype))
-        return SketchSet(problem, method, side, scales, size, size, flops=2.0 * problem.entries)
+        return SketchSet(problem, method, scales, flops=2.0 * problem.entries)
     if is_one_block(method, problem) and not hermitian:
         return _one_block(problem, method)
     starts, members = block_members(method, size)
     blocks = whiten_blocks(problem.rows(side == COLUMNS), starts, members, hermitian, problem)
     sizes = np.diff(starts).astype(np.float64)
     flops = float(sizes @ sizes * 2 * problem.entries / max(size, 1) + 9 * sizes**2 @ sizes)
-    return SketchSet(problem, method, side, blocks, len(sizes), len(members), starts, flops)
+    return SketchSet(problem, method, blocks, flops)
