@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -177,11 +178,8 @@ class KernelMatrix(RowOperator):
             raise ValueError(
                 f"kernel must be one of {', '.join(map(repr, _KERNELS))}; got {kernel!r}"
             )
-        points, lengths, ridges = (
-            _real("X", X),
-            _real("length_scale", length_scale),
-            _real("ridge", ridge),
-        )
+        points, lengths = _real("X", X), _real("length_scale", length_scale)
+        ridges = _real("ridge", ridge)
         if points.ndim != 2 or 0 in points.shape:
             raise ValueError(f"X must have shape (points, features), neither 0; got {points.shape}")
         count, features = points.shape
@@ -233,20 +231,17 @@ class KernelMatrix(RowOperator):
 
     def _product(self, left: Array, count: int, right: Array, vectors: Array) -> Array:
         """The tasks are cut, and summed in order, without regard to the number of threads."""
+        multiply = partial(self._product, left, count, right)
         if vectors.dtype.kind == "c":
-            return by_parts(
-                lambda part: self._product(left, count, right, part), vectors.astype(complex)
-            )
+            return by_parts(multiply, vectors.astype(complex))
         if right.dtype == np.float32 != vectors.dtype:
-            return in_single(lambda part: self._product(left, count, right, part), vectors)
+            return in_single(multiply, vectors)
         across = np.array(vectors.T, right.dtype, order="C", ndmin=2)
         total, symmetric = np.zeros((len(across), count)), left is right
 
         def add_strips(first: int) -> Array:
-            out, work = (
-                np.zeros(total.shape) if symmetric else total,
-                aligned_zeros(1, TILE, right.dtype)[0],
-            )
+            out = np.zeros(total.shape) if symmetric else total
+            work = aligned_zeros(1, TILE, right.dtype)[0]
             for start in range(first, min(first + _STRIPS * TILE, count), TILE):
                 multiply_strip(self._covariance, left, start, right, symmetric, across, out, work)
             return out
@@ -262,9 +257,8 @@ class KernelMatrix(RowOperator):
         return out
 
     def _rows(self, indices: Array) -> Array:
-        rows = self._entries(
-            _aligned(self._points[:, indices]), self._points, (len(indices), self.shape[1])
-        )
+        points = _aligned(self._points[:, indices])
+        rows = self._entries(points, self._points, (len(indices), self.shape[1]))
         rows[np.arange(len(indices)), indices] += self._ridge[indices]  # type: ignore[index]
         return rows
 
@@ -283,9 +277,7 @@ class KernelMatrix(RowOperator):
 
     def _matmat(self, vectors: Array) -> Array:
         vectors = np.asarray(vectors)
-        return (
-            self._product(self._points, self.shape[0], self._points, vectors)
-            + (self._ridge * vectors.T).T
-        )  # type: ignore[no-any-return]
+        image = self._product(self._points, self.shape[0], self._points, vectors)
+        return image + (self._ridge * vectors.T).T  # type: ignore[no-any-return]
 
     _rmatmat = _matmat

@@ -14,8 +14,7 @@ from ._driver.small import TINY_FLOPS, solve_small
 from ._embedding.handles import make_handle, make_preconditioner
 from ._embedding.solving import solve_planned
 from ._embedding.stacks import Stack
-from ._input.checks import as_numbers, check_count, check_rng
-from ._input.labels import describe_misalignment
+from ._input.checks import as_numbers, check_count, check_rng, describe_misalignment
 from ._input.workers import count_workers
 from ._methods import Method
 from ._planning.call import Call, Callback, Seed, check_seed, draw_seeds

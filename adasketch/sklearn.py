@@ -98,10 +98,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
             used = weights > alpha / _NO_SAY
             if not used.any():
                 continue
-            matrix, part = (
-                self._matrix(points[used], alpha / weights[used]),
-                np.ix_(used, alphas == alpha),
-            )
+            matrix = self._matrix(points[used], alpha / weights[used])
+            part = np.ix_(used, alphas == alpha)
             b = targets[part]
             x = self._solve(matrix, b[:, 0] if b.shape[1] == 1 else b, weights[used])
             coefficients[part] = x.reshape(b.shape)

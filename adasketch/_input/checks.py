@@ -1,4 +1,4 @@
-"""Checks of numbers and arrays, made once, at the door."""
+"""Checks of numbers and arrays, made once, at the door. No table library is imported."""
 
 import math
 import numbers
@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-
-from .labels import describe_text_column
 
 Array = NDArray[Any]
 _BOOLEANS = (bool, np.bool_)
@@ -56,6 +54,35 @@ def check_rng(rng: Any) -> np.random.Generator:
         raise type(error)(message) from None
 
 
+def _describe_text_column(table: Any, array: Any) -> str:
+    """Of a table whose ``array`` is not numeric: the first column that is to blame; or ""."""
+    names = getattr(table, "columns", None)
+    if names is None or array.ndim != 2 or len(names) != array.shape[1]:
+        return ""
+    for name, column in zip(names, array.T, strict=True):
+        for item in column:
+            if not isinstance(item, numbers.Number | np.bool_) or isinstance(item, np.timedelta64):
+                return f"its column {name!r} holds {item!r}; drop that column or convert it"
+    return ""
+
+
+def describe_misalignment(**tables: Any) -> str:
+    """A warning if two of them have the same row labels in different orders; or ""."""
+    indexes = {
+        name: table.index
+        for name, table in tables.items()
+        if hasattr(getattr(table, "index", None), "equals")
+    }
+    first = next(iter(indexes), "")
+    for name, index in indexes.items():
+        if not index.equals(indexes[first]) and index.isin(indexes[first]).all():
+            return (
+                f"{first} and {name} have the same row labels in a different order, and their rows "
+                f"were paired by position. To pair them by label, pass {name}.loc[{first}.index]."
+            )
+    return ""
+
+
 def as_numbers(name: str, value: Any) -> Array:
     """A plain numeric array, without a copy where ``value`` is one."""
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
@@ -75,7 +102,7 @@ def as_numbers(name: str, value: Any) -> Array:
         except OverflowError:
             raise ValueError(f"{name} holds a number too large for double precision") from None
     if array.dtype.kind not in "biufc":
-        if fault := describe_text_column(value, array):
+        if fault := _describe_text_column(value, array):
             raise TypeError(f"{name} must hold numbers with none missing, but {fault}")
         found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
         raise TypeError(f"{name} must be an array of numbers with none missing, not {found}")

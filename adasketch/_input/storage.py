@@ -1,5 +1,6 @@
 """Between NumPy's and SciPy's matrices and the kernels' own."""
 
+import mmap
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -7,12 +8,13 @@ import numpy as np
 import scipy.sparse
 
 from ..kernels.algebra.matrices import Dense, Matrix, Sparse, Weighted
-from ..kernels.algebra.survey import transpose
-from .checks import Array
+from ..kernels.algebra.survey import MALFORMED, UNSORTED, check_structure, transpose
+from .checks import Array, as_compressed
+from .memory import default_limit, require_memory
 from .precision import double
 
 Stored = TypeVar("Stored", bound=Matrix)
-NARROW = 2**31  # below this, sizes and indices are held in 32 bits
+_NARROW = 2**31  # below this, sizes and indices are held in 32 bits
 _PROBE = np.random.default_rng(0).uniform(-1, 1, 4096)
 
 
@@ -32,10 +34,63 @@ def sparse_rows(
     starts: Array, indices: Array, values: Array, width: int, by_columns: bool = False
 ) -> Sparse:
     """Compressed rows, with unsigned indices: they need no test for a negative one."""
-    signed, unsigned = ("i4", "u4") if max(width, len(indices)) < NARROW else ("i8", "u8")
+    signed, unsigned = ("i4", "u4") if max(width, len(indices)) < _NARROW else ("i8", "u8")
     starts, indices = np.ascontiguousarray(starts, signed), np.ascontiguousarray(indices, signed)
     arrays = frozen(starts, unsigned), frozen(indices, unsigned), frozen(values)
     return Sparse(*arrays, len(starts) - 1, width, by_columns, by_columns)
+
+
+def is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
+def dense_matrix(array: Array, dtype: np.dtype[Any], on_disk: bool) -> Dense:
+    """The caller's array, copied only where it must be."""
+    by_columns = not array.flags.c_contiguous and abs(array.strides[0]) < abs(array.strides[1])
+    array = array.T if by_columns else array
+    readable = array.dtype.isnative and array.flags.aligned and array.dtype.char != "e"
+    if on_disk and readable:
+        array = array.view(np.uint8) if array.dtype.kind == "b" else array
+    elif not (readable and array.dtype == dtype and array.flags.c_contiguous):
+        if on_disk:
+            what = f"converting a mapped A of dtype {array.dtype}"
+            needed = array.size * dtype.itemsize
+            require_memory(what, needed, default_limit(), f"a file of native {dtype}")
+        array = np.array(array, dtype, order="C")
+    return dense_rows(array, by_columns)
+
+
+def sparse_matrix(matrix: Any, dtype: np.dtype[Any]) -> Sparse:
+    """The caller's matrix: checked, and copied only where it must be."""
+    if matrix.format not in ("csr", "csc"):
+        matrix = as_compressed("A", matrix)
+    by_columns = matrix.format == "csc"
+    height, width = matrix.shape[::-1] if by_columns else matrix.shape
+    starts, indices, values = matrix.indptr, matrix.indices, matrix.data
+    sound = starts.shape == (height + 1,) and indices.ndim == values.ndim == 1
+    sound = sound and starts.dtype.kind in "iu" and indices.dtype.kind in "iu"
+    count = int(starts[-1]) if sound else -1
+    sound = 0 <= count <= min(len(indices), len(values))
+    for array, top in ((starts, count), (indices[:count], width)):
+        if sound and array.itemsize > 4 and array.size and top < _NARROW:  # about to be narrowed
+            sound = array.min() >= 0 and array.max() <= top
+    if sound:
+        values = np.ascontiguousarray(values[:count], dtype)
+        rows = sparse_rows(starts, indices[:count], values, width, by_columns)
+        state = check_structure(rows)
+    if not sound or state == MALFORMED:
+        raise ValueError(
+            f"A is a malformed sparse matrix: an index lies outside its shape {matrix.shape}, "
+            "or indptr does not match the entries"
+        )
+    if state == UNSORTED:
+        parts = values, indices[:count], starts
+        tidy = scipy.sparse.csr_array(parts, shape=(height, width), copy=True)
+        tidy.sum_duplicates()
+        rows = sparse_rows(tidy.indptr, tidy.indices, tidy.data, width, by_columns)
+    return rows
 
 
 def to_kernel(matrix: Any, dtype: Any = None) -> Matrix:
@@ -74,7 +129,7 @@ def by_rows(matrix: Matrix, in_place: bool = False) -> Matrix:
     if isinstance(matrix, Dense):
         values = matrix.values.T if in_place else np.ascontiguousarray(matrix.values.T)
         return Dense(frozen(values), height, width, False, not matrix.conjugated)
-    index = np.uint32 if max(width, len(matrix.values)) < NARROW else np.uint64
+    index = np.uint32 if max(width, len(matrix.values)) < _NARROW else np.uint64
     starts, indices = np.empty(height + 2, index), np.empty(len(matrix.values), index)
     values = np.empty_like(matrix.values)
     transpose(matrix, starts, indices, values)

@@ -10,7 +10,6 @@ import scipy.sparse
 from .._input.blas import inverse_or_zero, matmul, sum_of_squares
 from .._input.checks import Array, as_numbers
 from .._input.lazy import lazy
-from .._input.matrices import dense_matrix, is_mapped, sparse_matrix
 from .._input.memory import default_limit, require_memory
 from .._input.precision import working_dtype
 from .._input.storage import (
@@ -18,10 +17,13 @@ from .._input.storage import (
     by_parts,
     by_rows,
     column_panels,
+    dense_matrix,
     dense_rows,
     frozen,
+    is_mapped,
     probe,
     shape_of,
+    sparse_matrix,
     stored_part,
     suits_blas,
     to_array,

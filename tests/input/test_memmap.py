@@ -13,7 +13,7 @@ import adasketch
 @pytest.fixture(autouse=True)
 def small_machine(monkeypatch):
     """One on which the files here count as large."""
-    for module in "_problem.problem", "_problem.stored", "_input.matrices":
+    for module in "_problem.problem", "_problem.stored", "_input.storage":
         monkeypatch.setattr(f"adasketch.{module}.default_limit", lambda: 1 << 20)
 
 
