@@ -1,6 +1,8 @@
-"""Attributes that are computed when they are first read."""
+"""Set-up that is done when it is first needed, and then kept."""
 
-from collections.abc import Callable
+import os
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
@@ -17,3 +19,22 @@ class lazy(Generic[Value]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self._compute.__name__] = self._compute(instance)
         return value
+
+
+class Once:
+    """``once(key, prepare, *arguments)`` calls ``prepare`` once for a key, in all threads."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Any] = {}
+        self._locks: dict[int, threading.RLock] = {}
+
+    def lock(self) -> threading.RLock:
+        """One for each process: one inherited through fork may be held for ever."""
+        return self._locks.setdefault(os.getpid(), threading.RLock())
+
+    def __call__(self, key: Hashable, prepare: Callable[..., Value], *arguments: object) -> Value:
+        if key not in self._kept:
+            with self.lock():
+                if key not in self._kept:
+                    self._kept[key] = prepare(*arguments)
+        return self._kept[key]  # type: ignore[no-any-return]

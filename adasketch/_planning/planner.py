@@ -12,12 +12,11 @@ from .._driver.drive import Answer, Attempt, drive_in_turn
 from .._driver.early import drive_to_early_stop
 from .._driver.watchers import Watcher
 from .._input.checks import Array
-from .._input.lazy import lazy
+from .._input.lazy import Once, lazy
 from .._problem.problem import Problem
 from .._problem.request import Request
 from .._steppers.stepper import Outcome, Stepper
 from .facts import Facts
-from .once import Once
 from .options import Options
 
 _LOOSE = 1e-5  # a tolerance above this is often met by the first, quick steps

@@ -20,7 +20,8 @@ from references import by_pivoted_qr
 from scipy.sparse.linalg import aslinearoperator
 
 import adasketch
-from adasketch._planning import costs, default, factoring, facts, once, planner, table
+from adasketch._input.lazy import Once
+from adasketch._planning import costs, default, factoring, facts, planner, table
 from adasketch._steppers import low_rank
 
 FOR_A_MATRIX = [row for row in table.PLANS if table.MATRIX in row.kinds and table.SOLVE in row.uses]
@@ -90,7 +91,7 @@ def _fewer_steps(count, short):
 @contextlib.contextmanager
 def naming_rows():
     """Gives a function from a result to the row of the table whose plan made its x; or None."""
-    built, build = [], once.Once.__call__
+    built, build = [], Once.__call__
 
     def spy(self, key, *arguments):
         built.append((key, build(self, key, *arguments)))
@@ -100,7 +101,7 @@ def naming_rows():
         rows = (key for key, plan in built if getattr(plan, "plan", None) is result.plan)
         return next((key for key in rows if key in [row.name for row in table.PLANS]), None)
 
-    with mock.patch.object(once.Once, "__call__", spy):
+    with mock.patch.object(Once, "__call__", spy):
         yield row_of
 
 
