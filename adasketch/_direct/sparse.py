@@ -1,6 +1,7 @@
 """Sparse Gram matrices, orderings and factorisations: LAPACK's for a band, and else our own."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from ..kernels.algebra.matrices import Sparse
 from ..kernels.algebra.ordering import Graph, order_by_degree
 from ..kernels.algebra.survey import add_outer_products, form_gram, scatter_rows
 from ..kernels.algebra.triangles import Triangles, substitute
-from .decomposition import Decomposition
+from ..kernels.state import COORDINATES
+from .factors import Factor
 
 MOST_ENTRIES = 2**29  # of a matrix or a factor, which are counted in 32 bits
 
@@ -33,12 +35,9 @@ class Ordering(NamedTuple):
 def gram(rows: Sparse, columns: Sparse, most_entries: int) -> Sparse:
     """MMᴴ, with unsorted rows."""
     size, dtype = rows.height, double(rows.values.dtype)
-    starts, indices = np.empty(size + 1, np.uint32), np.empty(most_entries + 1, np.uint32)
-    values = np.empty(most_entries, dtype)
-    draft = Sparse(starts, indices, values, size, size, False, False)
-    used = form_gram(rows, columns, draft, np.empty(size, np.int32), np.zeros(size, dtype))
-    arrays = frozen(starts), frozen(indices[:used]), frozen(values[:used])
-    return Sparse(*arrays, size, size, False, False)
+    draft = _empty(size, most_entries + 1, dtype)
+    form_gram(rows, columns, draft, np.empty(size, np.int32), np.zeros(size, dtype))
+    return _finished(draft)
 
 
 def search_from(matrix: Sparse, seen: Array, floors: Array) -> int:
@@ -85,7 +84,7 @@ def lower_part(matrix: Sparse, of_gram: bool, width: int | None = None) -> Array
     return out.T
 
 
-def band_cholesky(band: Array, shifts: Array | None) -> Decomposition | None:
+def band_cholesky(band: Array, shifts: Array | None) -> Factor | None:
     if shifts is not None:
         band[0] += shifts
     width, size = len(band) - 1, band.shape[1]
@@ -102,10 +101,10 @@ def band_cholesky(band: Array, shifts: Array | None) -> Decomposition | None:
         solved = pttrs(diagonal, above, right) if width == 1 else pbtrs(band, right, lower=1)
         return solved[0]  # type: ignore[no-any-return]
 
-    return Decomposition("band Cholesky", solve, solve, size * width**2, 2 * size * (width + 1))
+    return Factor("band Cholesky", COORDINATES, solve, size * width**2, 4 * band.size, solve)
 
 
-def band_lu(columns: Sparse, below: int, above: int) -> Decomposition | None:
+def band_lu(columns: Sparse, below: int, above: int) -> Factor | None:
     """Of the matrix whose adjoint has these rows."""
     transposed = columns._replace(conjugated=not columns.conjugated)
     band = spread_out(transposed, 2 * below + above + 1, 1, below + above)
@@ -118,12 +117,10 @@ def band_lu(columns: Sparse, below: int, above: int) -> Decomposition | None:
         return gbtrs(band, below, above, right, pivots.copy(), adjoint)[0]  # type: ignore[no-any-return]
 
     flops = 2.0 * columns.height * below * (below + above)
-    return Decomposition("band LU", solve, lambda right: solve(right, 2), flops, band.size)
+    return Factor("band LU", COORDINATES, solve, flops, 2 * band.size, partial(solve, adjoint=2))
 
 
-def light_cholesky(
-    matrix: Sparse, shifts: Array | None, ordering: Ordering
-) -> Decomposition | None:
+def light_cholesky(matrix: Sparse, shifts: Array | None, ordering: Ordering) -> Factor | None:
     size, order, dtype = matrix.height, ordering.order, double(matrix.values.dtype)
     lists, starts = np.empty((5, size), np.int32), np.empty(size + 1, np.uint32)
     count_factor(matrix, order, lists, starts)
@@ -139,7 +136,7 @@ def light_cholesky(
 
 def lu(
     columns: Sparse, ordering: Ordering, pivoting: Pivoting, most_entries: float
-) -> Decomposition | None:
+) -> Factor | None:
     """Of the matrix whose adjoint has these rows, with its columns in the given order.
 
     None if a pivot is zero, or if L or U would have more than so many entries.
@@ -147,7 +144,7 @@ def lu(
     size, dtype = columns.height, double(columns.values.dtype)
     room = int(ordering.entries)
     while True:
-        lower, upper = (_empty_columns(size, room + size, dtype) for _ in range(2))
+        lower, upper = (_empty(size, room + size, dtype, by_columns=True) for _ in range(2))
         factors = Factors(lower, upper, np.empty(size, dtype), np.empty(size, np.int32))
         work = Elimination(*np.zeros((2, size), dtype), *np.empty((7, size), np.int32))
         state = factor_lu(columns, ordering.order, pivoting, factors, work)
@@ -171,9 +168,9 @@ def lu(
     return _by_triangles("sparse LU", triangles, 2 * ordering.flops)
 
 
-def _empty_columns(size: int, room: int, dtype: type) -> Sparse:
+def _empty(size: int, room: int, dtype: type, by_columns: bool = False) -> Sparse:
     starts, indices = np.empty(size + 1, np.uint32), np.empty(room, np.uint32)
-    return Sparse(starts, indices, np.empty(room, dtype), size, size, adjoint=True, conjugated=True)
+    return Sparse(starts, indices, np.empty(room, dtype), size, size, by_columns, by_columns)
 
 
 def _finished(matrix: Sparse) -> Sparse:
@@ -183,7 +180,7 @@ def _finished(matrix: Sparse) -> Sparse:
     return matrix._replace(starts=frozen(matrix.starts), indices=indices, values=values)
 
 
-def _by_triangles(name: str, triangles: Triangles, flops: float) -> Decomposition:
+def _by_triangles(name: str, triangles: Triangles, flops: float) -> Factor:
     size, dtype = len(triangles.sources), triangles.upper.values.dtype
 
     def solve(right: Array, factor: Triangles = triangles) -> Array:
@@ -205,4 +202,4 @@ def _by_triangles(name: str, triangles: Triangles, flops: float) -> Decompositio
         return solve(right, adjoint)
 
     entries = len(triangles.lower.values) + len(triangles.upper.values) + size
-    return Decomposition(name, solve, solve_adjoint, flops, entries, triangles)
+    return Factor(name, COORDINATES, solve, flops, 2 * entries, solve_adjoint, triangles=triangles)

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._direct.dense import two_passes
 from .._direct.factors import Factor
 from .._direct.orthogonal import has_room_for_basis, orthogonal, without_light_rows
-from .._direct.two_passes import two_passes
 from .._methods import METHOD_OF_SIDE
 from .._problem.problem import Problem
 from .._problem.stored import as_stored
@@ -263,7 +263,7 @@ PLANS: tuple[Any, ...] = (
         "LU",
         lambda facts: facts.square and not (facts.damped or facts.sums_to_zero),
         lambda facts, allowance: facts.lu.cost(allowance),
-        factoring.regular_factor,
+        lambda facts: facts.lu.factor(),
     ),
     Direct(
         "a factor without its null space",
