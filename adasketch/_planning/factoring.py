@@ -42,15 +42,11 @@ def by_cholesky(matrix: Cholesky) -> Stepper | None:
     return Refinement(problem, factor, method(block_size=matrix.size) if named else None)
 
 
-def refined(facts: Facts, factor: Factor | None) -> Stepper | None:
-    return None if factor is None else Refinement(facts.problem, factor)
-
-
-def by_shifted_cholesky(facts: Facts, matrix: Cholesky) -> Stepper | None:
+def by_shifted_cholesky(facts: Facts, matrix: Cholesky) -> Factor | None:
     factor = factors.semidefinite(facts.problem, matrix.side, matrix.diagonal, matrix.decompose)
     if factor is not None or facts.sparse:
         matrix.release()
-    return refined(facts, factor)
+    return factor
 
 
 def deflation_applies(facts: Facts) -> bool:
@@ -60,14 +56,14 @@ def deflation_applies(facts: Facts) -> bool:
     return facts.sums_to_zero or costs.dense_cholesky(facts.short) > _DEFLATION_CALLS * costs.CALL
 
 
-def by_deflation(facts: Facts) -> Stepper | None:
+def by_deflation(facts: Facts) -> Factor | None:
     if facts.may_be_definite:
         diagonal = facts.itself.diagonal
         shifted = facts.itself.decompose(least_shift(facts.problem) * diagonal + (diagonal == 0))
     else:
         shifted, scales = facts.shifted_lu.decompose(), facts.lu.scales
         shifted = shifted and factors.rescaled(shifted, *scales)  # type: ignore[misc]
-    return refined(facts, deflated(facts.problem, shifted, facts.may_be_definite))
+    return deflated(facts.problem, shifted, facts.may_be_definite)
 
 
 def deflation_cost(facts: Facts, allowance: float) -> float:
@@ -84,9 +80,9 @@ def two_passes_apply(facts: Facts) -> bool:
     return fits and not facts.has_heavy_rows
 
 
-def by_augmented_system(facts: Facts) -> Stepper | None:
+def by_augmented_system(facts: Facts) -> Factor | None:
     system, lu = facts.augmented
-    return refined(facts, system.factor(lu.decompose()))
+    return system.factor(lu.decompose())
 
 
 def augmented_cost(facts: Facts, allowance: float) -> float:
