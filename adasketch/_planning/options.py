@@ -103,6 +103,8 @@ def check_setup(A: Any, setup: Setup) -> tuple[Problem, Options]:
     problem = problem if problem.entries else as_stored(problem)
     problem.constraint = check_constraint(setup, problem.shape[1:], problem.dtype)
     options = check_options(setup, problem.constraint is not None)
+    if problem.constraint is not None and not (options.is_open and problem.has_rows):
+        problem.constraint.as_bounds()  # any other is for the default alone, and refuses here
     if not options.is_open or problem.constraint is not None:
         _check_combination(problem, options)
     if not problem.stored:

@@ -16,6 +16,7 @@ from .._direct.dense import two_passes
 from .._direct.factors import Factor
 from .._direct.orthogonal import has_room_for_basis, orthogonal, without_light_rows
 from .._methods import METHOD_OF_SIDE
+from .._problem.constraints import Box
 from .._problem.problem import Problem
 from .._problem.stored import as_stored
 from .._rules import RULES, Rule, Simultaneous
@@ -223,7 +224,7 @@ PLANS: tuple[Any, ...] = (
     ),
     Iterative(
         "SIRT",
-        lambda facts: not facts.damped,
+        lambda facts: isinstance(facts.problem.constraint, Box) and not facts.damped,
         lambda facts: SIRT(facts.problem, facts.relaxation),
         kinds=(CONSTRAINED,),
         uses=(EARLY_STOP,),

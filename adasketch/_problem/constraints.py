@@ -26,9 +26,10 @@ class Constraint:
         raise NotImplementedError
 
     def as_bounds(self) -> Array:
-        """For compiled code, which knows no other constraint."""
+        """For compiled code and named methods, which know no other constraint."""
         raise ValueError(
-            f"the constraint {type(self).__name__} works only with solve and its default method"
+            f"the constraint {type(self).__name__} works only with solve, by its default method "
+            "and on a stored A"
         )
 
 

@@ -71,8 +71,8 @@ class ProjectedCG(NumpyStepper):
         return self.count
 
     def _conjugate_step(self) -> None:
-        slopes = self._trial_residuals
-        direction = self._directions.next(slopes, self._inverse * self._on_face(slopes))
+        slopes = self._on_face(self._trial_residuals)  # the rest stays large, and would swamp it
+        direction = self._directions.next(slopes, self._inverse * slopes)
         image, is_inside = self._times(direction), self._trial is self.coefficients
         curvature = inner(direction, image)
         length = self._directions.length(curvature)
@@ -83,7 +83,7 @@ class ProjectedCG(NumpyStepper):
         squared_length = inner(direction, self.diagonal * direction) + TINY
         self.least_curvature = min(self.least_curvature, curvature / squared_length)
         self._trial = self._trial + length * direction
-        self._trial_residuals = slopes - length * image
+        self._trial_residuals = self._trial_residuals - length * image
         gain = length * self._directions.energy
         self._best_gain = max(self._best_gain, gain)
         point = self.origin + self._trial
