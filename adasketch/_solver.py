@@ -2,8 +2,10 @@
 
 import inspect
 import math
+import operator
 import re
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from ._input.workers import count_workers
 from ._methods import Method
 from ._planning.call import Call, Callback, Seed, check_seed, draw_seeds
 from ._planning.default import planner_for
-from ._planning.options import Setup, by_name, changed
+from ._planning.options import Setup, by_name
 from ._problem.constraints import Box
 from ._problem.request import default_rtol
 from ._result import Result
@@ -31,7 +33,19 @@ if TYPE_CHECKING:
 
 MatrixLike = Any  # what NumPy or scipy.sparse holds, or an operator; SciPy has no type for these
 _REUSE = 32  # the solves that a Solver's set-up is expected to serve
-_HARMLESS = {"rtol", "rng", "workers"}  # options that the shortcut for small systems can honour
+
+
+def _test_for_defaults(kind: Any) -> Callable[[dict[str, Any]], bool]:
+    """Of arguments: whether they ask for nothing that the shortcut for small systems lacks."""
+    defaults = kind._field_defaults
+    pick = operator.itemgetter(*defaults.keys() - {"rtol", "rng", "workers"})
+    values = pick(defaults)
+    types = tuple(map(type, values))
+    # The types go first: an array cannot be compared, and True is no number.
+    return lambda arguments: tuple(map(type, given := pick(arguments))) == types and given == values
+
+
+_IS_PLAIN_SETUP, _IS_PLAIN_CALL = _test_for_defaults(Setup), _test_for_defaults(Call)
 
 
 class Solver:
@@ -91,7 +105,7 @@ class Solver:
         bounds = problem.constraint.bounds if isinstance(problem.constraint, Box) else None
         self._setup = setup._replace(bounds=bounds, weights=problem.weights)
         factor_flops = 2 * math.prod(self.shape) * min(self.shape)
-        self._is_tiny = factor_flops <= TINY_FLOPS and not changed(setup)
+        self._is_tiny = factor_flops <= TINY_FLOPS and _IS_PLAIN_SETUP(setup._asdict())
 
     def __getstate__(self) -> dict[str, Any]:
         return {"A": self._A, **self._setup._asdict()}
@@ -137,10 +151,11 @@ class Solver:
             Its ``x`` is the solution. Test ``converged``, and if it is False, read ``message``.
             It warns as `solve` does.
         """
-        call = by_name(Call, locals())
-        if self._is_tiny and (result := _shortcut(self._A, b, call)):
+        arguments = locals()
+        if self._is_tiny and (result := _shortcut(self._A, b, arguments)):
             return result
-        return _warn(solve_planned(self._planner, b, call), self._A, b, self._labelled_weights)
+        reported = solve_planned(self._planner, b, by_name(Call, arguments))
+        return _warn(reported, self._A, b, self._labelled_weights)
 
     def handle(self, rng: Seed = None) -> Handle:
         """An opaque first argument for `solve_into`, which solves inside your own Numba code.
@@ -170,15 +185,15 @@ class Solver:
         return make_preconditioner(self._planner, check_count("sweeps", sweeps, 1))
 
 
-def _shortcut(A: MatrixLike, b: ArrayLike, call: Call) -> Result | None:
+def _shortcut(A: MatrixLike, b: ArrayLike, arguments: dict[str, Any]) -> Result | None:
     """The answer of a small dense system, if the call asks for nothing more."""
-    rtol = call.rtol
-    if type(A) is not np.ndarray or type(b) is not np.ndarray or not changed(call) <= _HARMLESS:
+    rtol = arguments["rtol"]
+    if type(A) is not np.ndarray or type(b) is not np.ndarray or not _IS_PLAIN_CALL(arguments):
         return None
     if not (rtol is None or (type(rtol) is float and 0 < rtol < 1)):
         return None
-    count_workers(call.workers)
-    check_seed(call.rng)
+    count_workers(arguments["workers"])
+    check_seed(arguments["rng"])
     return solve_small(A, b, rtol or default_rtol(A.dtype))
 
 
@@ -326,9 +341,9 @@ def solve(
     """
     numbers = as_numbers("b", b)
     arguments = locals()
-    setup, call = by_name(Setup, arguments), by_name(Call, arguments)
-    if type(A) is np.ndarray and not changed(setup) and (result := _shortcut(A, numbers, call)):
+    if _IS_PLAIN_SETUP(arguments) and (result := _shortcut(A, numbers, arguments)):
         return result
+    setup, call = by_name(Setup, arguments), by_name(Call, arguments)
     A = as_numbers("A", A) if isinstance(A, list | tuple) else A
     if getattr(A, "ndim", 2) == 3:
         return _warn(Stack(as_numbers("A", A), numbers, setup, call).solve(), A, numbers, None)

@@ -1,5 +1,6 @@
 """The options that depend on A alone, and which of them go together."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,16 +45,7 @@ class Options(NamedTuple):
 
 def by_name(kind: Any, arguments: dict[str, Any]) -> Any:
     """A `Setup` or a `Call`, from those of a function's arguments that have its fields' names."""
-    return kind._make(map(arguments.__getitem__, kind._fields))
-
-
-def changed(options: Any) -> set[str]:
-    """The names of those in a `Setup` or a `Call` that were not left at their defaults."""
-    return {
-        name
-        for given, (name, default) in zip(options, options._field_defaults.items(), strict=True)
-        if given is not default and (type(given) is not type(default) or given != default)
-    }
+    return kind._make(operator.itemgetter(*kind._fields)(arguments))
 
 
 def resolve(name: str, given: Any, known: dict[str, Any], kind: Any) -> Any:
@@ -105,7 +97,7 @@ def check_setup(A: Any, setup: Setup) -> tuple[Problem, Options]:
     options = check_options(setup, problem.constraint is not None)
     if problem.constraint is not None and not (options.is_open and problem.has_rows):
         problem.constraint.as_bounds()  # any other is for the default alone, and refuses here
-    if not options.is_open or problem.constraint is not None:
+    if not options.is_open or (options.accelerate and problem.constraint is not None):
         _check_combination(problem, options)
     if not problem.stored:
         if options.is_open and is_worth_storing(problem):

@@ -41,6 +41,7 @@ SOLVE, EARLY_STOP, HANDLE = "solve", "sweeps or noise", "a handle"  # uses of a 
 
 _FEW_COLUMNS = 4  # a one-step guess that may fail on every column is not worth it for more
 _QUICK_SWEEPS = 60  # more are better left to a plan that can also meet noise
+_RISKED_SWEEPS, _RISKED_ENTRIES = 12, 30_000  # beyond these, planning is the smaller loss
 _LOCAL_SHARE = 1000  # a local b has under one entry in so many
 _LOCAL_ORDER = 10_000  # below this a factor's solve is as quick as greedy steps
 # Kaczmarz sweeps soon end a well-conditioned consistent system; noise stops them for ever.
@@ -120,12 +121,18 @@ def _has_local_source(facts: Facts, job: Job) -> bool:
 
 
 def _may_be_easy(facts: Facts, job: Job) -> bool:
-    """Planning would cost a small A as much as these steps. A full diagonal has better plans."""
+    """Planning would cost a small A as much as these steps."""
     if job.source is None or not facts.sparse or facts.damped or facts.solves > 1:
         return False
-    if facts.large and not facts.has_equal_norms:
+    if facts.may_be_definite or facts.is_unsymmetric:  # there are better plans for those
         return False
-    return not (facts.square and facts.dominance.diagonal.all())
+    if facts.has_equal_norms:
+        return True
+    if facts.square or not facts.tall:
+        return not facts.large
+    # A tall system is often noisy, and the steps are then lost.
+    risked = _RISKED_SWEEPS * costs.sweep(facts.problem, 2)
+    return facts.problem.entries < _RISKED_ENTRIES and facts.gram.cost(risked) > risked
 
 
 def _quick_cg(facts: Facts) -> Stepper:

@@ -69,11 +69,13 @@ def _column_squares(equations: Equations, squares: Array) -> None:
         squared_norms(equations.matrix, True, squares)
 
 
-@part
+@inline
 def sizes_of(equations: Equations, iterates: Iterates, vector: Array) -> Sizes:
-    _column_squares(equations, iterates.column_squares)
-    plain, weighted = norm(vector), weighted_norm(vector, iterates.column_squares)
-    return Sizes(plain, math.hypot(weighted, equations.damp * plain))
+    squares, weighted = iterates.column_squares, 0.0
+    _column_squares(equations, squares)
+    for j in range(len(vector)):
+        weighted += (squares[j] + equations.damp**2) * square(vector[j])
+    return Sizes(norm(vector), math.sqrt(weighted))
 
 
 @part
@@ -199,7 +201,7 @@ def _peak_misfit(norms: Norms, iterates: Iterates, c: int) -> float:
 
 @inline
 def _measure_misfit(
-    damp: float, norms: Norms, iterates: Iterates, task: Task, c: int, starting: bool
+    equations: Equations, norms: Norms, iterates: Iterates, task: Task, c: int, starting: bool
 ) -> None:
     """Once the tolerance is met: how far r is above rounding level, if that is wanted."""
     x, met = iterates.x[c], task.to_rounding_level and task.residual <= task.tolerance
@@ -210,7 +212,7 @@ def _measure_misfit(
             task.row_reference = reference if reference > 0 else task.row_residual
     task.misfit = math.inf
     if met:
-        weight = math.hypot(weighted_norm(x, iterates.column_squares), damp * norm(x))
+        weight = sizes_of(equations, iterates, x).weighted
         row_weight = weighted_norm(x, norms.balanced_columns)
         task.misfit = misfit(
             task.residual, weight, task.reference, task.row_residual, row_weight, task.row_reference
@@ -348,7 +350,7 @@ def review(
             cut = max(cut, task.tolerance)
             if not _determines_x(equations, iterates, c, cut, scratch):
                 task.tolerance = -1.0
-        _measure_misfit(equations.damp, norms, iterates, task, c, starting)
+        _measure_misfit(equations, norms, iterates, task, c, starting)
         # A row method needs the gradient only once ‖r‖ has stopped falling.
         slow = not starting and not task.residual <= HALVED * records.stalls[c].best_residual
         needed = sketching.side == COLUMNS or equations.damp != 0 or (slow and not equations.kept)

@@ -20,7 +20,7 @@ def compiled_evidence(equations, norms, limits, iterates, records):
     task = records.tasks[0]
     review.measure(equations, iterates, records)
     review.set_tolerance(task, True, task.plain_residual)
-    review._measure_misfit(equations.damp, norms, iterates, task, 0, True)
+    review._measure_misfit(equations, norms, iterates, task, 0, True)
     multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
     return review.weigh(equations, limits, iterates, task, 0, True), task.tolerance
 
