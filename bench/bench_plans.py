@@ -73,6 +73,11 @@ def _second_differences(n: int) -> tuple[Any, Any]:
     return make.with_noise(make.compressed(scipy.sparse.vstack(parts)))
 
 
+def _uneven_rows(m: int, n: int) -> tuple[Any, Any]:
+    units = scipy.sparse.diags_array(np.geomspace(1, 100, m))
+    return make.with_b(make.compressed(units @ make.random_sparse(m, n, 20)[0]))
+
+
 def _light_rows(n: int) -> tuple[Any, Any]:
     return make.gaussian(n, n)[0] * np.geomspace(1, 1e-24, n)[:, None], np.ones(n)
 
@@ -89,6 +94,7 @@ PROBLEMS: dict[str, Callable[[], Solve]] = {
         f"sparse {m:,} × {n:,}": _plain(partial(make.random_sparse, m, n, per_row), **_RTOL)
         for m, n, per_row in ((200_000, 20_000, 10), (20_000, 30_000, 30), (3000, 6000, 20))
     },
+    "wide, with rows in uneven units": _plain(partial(_uneven_rows, 20_000, 60_000), **_RTOL),
     "pairs in 7-subsets of 14": _plain(partial(make.pairs_in_subsets, 14, 7), **_RTOL),
     "all triangles of 90 points": _plain(partial(make.boundary_map, 90, 3, 1.0), **_RTOL),
     "Gaussian 50,000 × 100": _plain(partial(make.gaussian, 50_000, 100)),

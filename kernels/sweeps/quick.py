@@ -31,11 +31,12 @@ def quick_cg(
         scales[i] = 1 / math.sqrt(squares[i]) if squares[i] > 0 else 0.0
         residuals[i] = scales[i] * b[i]
     run.energy, start = -1.0, norm(b)
-    lowest = start
+    lowest = latest = start
     while lowest > goal:
         sweeps = run.directions
         is_slow = sweeps * math.log(lowest / goal) > allowed * math.log(start / lowest)
         is_slow |= sweeps > 2 * allowed  # a pace can flatter for ever
+        is_slow |= latest > _DIVERGING * lowest
         if run.broken or (is_slow and sweeps >= max(allowed / _TRIAL, _LEAST_SWEEPS)):
             return False, sweeps
         next_direction(run, residuals, direction)
@@ -44,8 +45,8 @@ def quick_cg(
         total = 0.0
         for i in range(len(b)):
             total += squares[i] * square(residuals[i])
-        run.broken |= math.sqrt(total) > _DIVERGING * lowest
-        lowest = min(lowest, math.sqrt(total))
+        latest = math.sqrt(total)
+        lowest = min(lowest, latest)
     for i in range(len(b)):
         y[i] *= scales[i]
     return True, run.directions
