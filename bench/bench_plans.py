@@ -28,7 +28,7 @@ from .kinds import DENSE, SPARSE
 
 Solve = Callable[[], Any]
 _CLEAR_GAIN = ">= 1.3"
-_PATIENCE = 30  # times as long as with the row, after which a solve without it is given up
+_PATIENCE = 60  # seconds, after which a solve without the row is given up
 
 
 def _plain(problem: Callable[[], tuple[Any, Any]], **options: Any) -> Callable[[], Solve]:
@@ -150,16 +150,14 @@ def _gain(race: Race, name: str, without: Callable[[], Any]) -> float:
             return other(**options)
 
     usual()
-    start = time.perf_counter()
-    usual()
-    deadline = 60 + time.perf_counter() + _PATIENCE * (time.perf_counter() - start)
-    watched = {"callback": lambda _: time.perf_counter() > deadline, "callback_every": 10**6}
+    deadline = time.perf_counter() + _PATIENCE
+    limit = {"callback": lambda _: time.perf_counter() > deadline, "callback_every": 10**6}
+    can_be_watched = isinstance(other, partial) and other.args[-1].ndim == 1
     try:
-        if not run_other(
-            **watched if isinstance(other, partial) and other.args[-1].ndim == 1 else {}
-        ).converged:
-            return math.inf
-    except (Warning, StopIteration, IndexError):
+        result = run_other(**limit) if can_be_watched else run_other()
+    except adasketch.ConvergenceWarning:
+        return math.inf
+    if not result.converged:
         return math.inf
     times = race(rounds=3, usual=usual, other=run_other)
     return times["other"] / times["usual"]

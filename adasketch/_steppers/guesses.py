@@ -98,7 +98,8 @@ class QuickCG(Refinement):
     most_steps = 1
 
     def __init__(self, problem: Problem, allowed: float) -> None:
-        super().__init__(problem, Factor("", ROWS, NotImplemented, 0.0, 0.0))
+        no_factor = Factor("CG", ROWS, NotImplemented, 0.0, 0.0)  # `move` takes its place
+        super().__init__(problem, no_factor)
         self.plan = Plan("auto", "auto", True, "a few steps of CG on the rows")
         self._allowed = allowed
 
