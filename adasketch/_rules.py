@@ -437,6 +437,7 @@ RULES: dict[str, Any] = {
     "symmetric": Symmetric(),
     "simultaneous": Simultaneous(),
 }
+SIMULTANEOUS_NORM, SIMULTANEOUS_SIRT = Simultaneous("norm"), Simultaneous("sirt")
 _NAMES = {id(rule): name for name, rule in RULES.items()}
 
 

@@ -88,10 +88,7 @@ class Solver:
         weights: ArrayLike | None = None,
         memory_limit: float | None = None,
     ) -> None:
-        self._prepare(
-            A,
-            by_name(Setup, locals()),
-        )
+        self._prepare(A, by_name(Setup, locals()))
 
     @np.errstate(all="ignore")
     def _prepare(self, A: MatrixLike, setup: Setup) -> None:

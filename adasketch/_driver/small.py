@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 from .._direct.orthogonal import floor_of_heavy_rows
 from .._input.checks import Array
 from .._input.precision import flop_weight
+from .._problem.iterate import ORDINARY
 from .._result import Plan, Result, Status
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, Evidence, Limits, has_rounded_gradient
 from .messages import describe_success
@@ -22,7 +23,6 @@ _MOST_QR_FLOPS, _MOST_LU_FLOPS = 1e6, 2e7
 TINY_FLOPS = 3e4  # up to here, factoring anew costs less than Python's share of reusing a factor
 _SURE = 1e-9  # the bound is seldom within a hundred times of the true error
 _FULL_RANK = 1e-11  # 1/κ; at full rank and without heavy rows, no plan beats QR or Cholesky
-_ORDINARY = 1e60  # norms between this and its inverse keep every square in range
 _BY_QR, _BY_LU, _BY_CHOLESKY = (
     Plan("auto", "auto", True, f"one block, by {name} of A")
     for name in ("QR", "dense LU", "dense Cholesky")
@@ -68,7 +68,7 @@ def solve_small(A: Array, b: Array, rtol: float) -> Result | None:
     call, A = _ROUTINES[A.dtype], np.asfortranarray(A)
     nrm2, gemv = call.nrm2, call.gemv
     size, reference = nrm2(A.ravel("F")), nrm2(b)
-    if not (1 / _ORDINARY < size < _ORDINARY and 1 / _ORDINARY < reference < _ORDINARY):
+    if not (1 / ORDINARY < size < ORDINARY and 1 / ORDINARY < reference < ORDINARY):
         return None
     x, inverse_condition, plan = (_solve_square if square else _solve_oblong)(A, b, call, size)
     r = gemv(-1.0, A, x, 1.0, b)

@@ -11,7 +11,7 @@ from .._input.precision import EPSILON, double, flop_weight, rank_cutoff, workin
 from .._input.storage import column_panels, dense_rows
 from .._input.workers import count_workers
 from .._planning.call import Call, request_for, watcher_for
-from .._planning.default import planner_for
+from .._planning.default import asks_for_default, planner_for
 from .._planning.options import Setup
 from .._problem.constraints import Box
 from .._result import Plan
@@ -75,7 +75,7 @@ class Stack(Many):
         like_setup = setup._replace(bounds=self._box_of(0), weights=None)
         like = planner_for(np.zeros((height, width), A.dtype), like_setup, 1)
         constraint, self._damp = like.problem.constraint, like.problem.damp
-        is_default = like.options.is_open and (like.options.accelerate or constraint is not None)
+        is_default = asks_for_default(like.problem, like.options)
         if not (is_default and call.sweeps is call.noise is None):
             raise ValueError(
                 "a stack of systems takes only the default method, rule and accelerate, and "

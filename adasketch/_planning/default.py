@@ -31,11 +31,14 @@ _PROJECTED_SWEEPS = 200  # of CG under a constraint, on a well-conditioned A
 _HANDLE_SWEEPS = 1000  # a handle cannot move on, so it takes a factor that costs up to so many
 
 
+def asks_for_default(problem: Problem, options: Options) -> bool:
+    return options.is_open and (options.accelerate or problem.constraint is not None)
+
+
 @np.errstate(all="ignore")
 def planner_for(A: Any, setup: Setup, solves: float) -> Planner:
     problem, options = check_setup(A, setup)
-    is_free = options.accelerate or problem.constraint is not None
-    kind = Default if options.is_open and is_free and 0 not in problem.shape else Named
+    kind = Default if asks_for_default(problem, options) and 0 not in problem.shape else Named
     return kind(problem, options, solves)
 
 
@@ -60,8 +63,10 @@ class Default(Planner):
             self.problem.survey()
         for guess in self.once(Guess, self._rows, Guess):
             if guess.applies(facts, job) and (stepper := self._build(guess)):
-                monitor = ConvergenceMonitor(stepper.count, most_sweeps=guess.most_sweeps)
-                yield Attempt(stepper, None if stepper.is_direct else monitor)
+                monitor = None
+                if not stepper.is_direct:
+                    monitor = ConvergenceMonitor(stepper.count, most_sweeps=guess.most_sweeps)
+                yield Attempt(stepper, monitor)
         self.problem.survey()
         first = self.once(solves, self._direct_at_once, solves)
         if first is None:
@@ -177,7 +182,7 @@ class Default(Planner):
 
     def _monitor(self, row: Iterative, stepper: Iteration, solves: float) -> ConvergenceMonitor:
         # The rows of a tall system may be stopped by noise, which only least squares averages out.
-        meets_noise = stepper.side == state.ROWS and self.facts.tall and not self.facts.square
+        meets_noise = stepper.side == state.ROWS and self.facts.overdetermined
         return ConvergenceMonitor(
             stepper.count,
             prefers_direct=functools.partial(self._prefers_direct, row, solves),

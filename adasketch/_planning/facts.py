@@ -51,6 +51,7 @@ class Facts:
         self.sparse, self.damped = problem.sparse, problem.damp > 0
         height, width = problem.shape
         self.tall, self.square = height >= width, height == width
+        self.overdetermined = height > width
         self.short, self.long = (width, height) if self.tall else (height, width)
         self.short_side = COLUMNS if self.tall else ROWS
         self.large = problem.sparse and problem.entries > _UNCACHED
@@ -71,6 +72,11 @@ class Facts:
         return Dominance(self.problem, self.may_be_definite)
 
     @lazy
+    def _has_full_diagonal(self) -> bool:
+        """For a square sparse A."""
+        return bool(self.dominance.diagonal.all())
+
+    @lazy
     def is_dominant(self) -> bool:
         """Strict diagonal dominance proves that a Hermitian A is positive definite."""
         return self.sparse and self.may_be_definite and self.dominance.is_strict(_DOMINANCE)
@@ -80,7 +86,7 @@ class Facts:
         """A is square, sparse and not Hermitian, with no zero on its diagonal."""
         if not (self.square and self.sparse) or self.damped:
             return False
-        return self.problem.hermitian_diagonal is None and bool(self.dominance.diagonal.all())
+        return self.problem.hermitian_diagonal is None and self._has_full_diagonal
 
     @lazy
     def _row_sums(self) -> Array:
@@ -167,14 +173,14 @@ class Facts:
 
     @lazy
     def lu(self) -> LU:
-        return LU(self.problem, self.sparse and bool(self.dominance.diagonal.all()))
+        return LU(self.problem, self.sparse and self._has_full_diagonal)
 
     @lazy
     def shifted_lu(self) -> LU:
         """Of a square sparse A that may be singular."""
         shifts = np.full(self.short, least_shift(self.problem))
         matrix = shifted(self.lu.scaled_rows(), shifts)
-        return LU(self.problem, bool(self.dominance.diagonal.all()), matrix)
+        return LU(self.problem, self._has_full_diagonal, matrix)
 
     @lazy
     def augmented(self) -> tuple[Augmented, LU]:

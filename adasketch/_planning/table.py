@@ -19,7 +19,7 @@ from .._methods import METHOD_OF_SIDE
 from .._problem.constraints import Box
 from .._problem.problem import Problem
 from .._problem.stored import as_stored
-from .._rules import RULES, Rule, Simultaneous
+from .._rules import RULES, SIMULTANEOUS_NORM, Rule
 from .._sketching.sketch_set import build, unscaled
 from .._steppers.cgls import CGLS
 from .._steppers.guesses import QuickCG, sample_of_rows
@@ -97,7 +97,7 @@ def _projections(facts: Facts, side: int, rule: Rule, accelerate: bool = False) 
 
 def _cg(facts: Facts, side: int, scaled: bool) -> Iteration:
     sketches = (build if scaled else unscaled)(facts.problem, METHOD_OF_SIDE[side])
-    name = RULES["simultaneous"] if scaled else Simultaneous("norm")
+    name = RULES["simultaneous"] if scaled else SIMULTANEOUS_NORM
     return AllAtOnce(sketches, name, _options(facts, True))
 
 
@@ -128,7 +128,7 @@ def _may_be_easy(facts: Facts, job: Job) -> bool:
         return False
     if facts.has_equal_norms:
         return True
-    if facts.square or not facts.tall:
+    if not facts.overdetermined:
         return not facts.large
     # A tall system is often noisy, and the steps are then lost.
     risked = _RISKED_SWEEPS * costs.sweep(facts.problem, 2)
@@ -204,7 +204,7 @@ PLANS: tuple[Any, ...] = (
     ),
     Iterative(
         "CG over Kaczmarz sweeps",
-        lambda facts: (facts.square or not facts.tall) and _suits_rows(facts),
+        lambda facts: not facts.overdetermined and _suits_rows(facts),
         lambda facts: _projections(facts, ROWS, RULES["symmetric"], accelerate=True),
         most_sweeps=_enough_for_cg,
     ),

@@ -20,7 +20,7 @@ from ..kernels.stopping.verdict import TINY, Evidence, Limits, is_solved, misfit
 from .problem import Problem
 from .request import Request, refuse_right_hand_side
 
-_ORDINARY = 1e60  # a ‖b‖ between this and its inverse needs no change of units
+ORDINARY = 1e60  # norms between this and its inverse keep every square in range
 
 
 def some(condition: Any) -> bool:
@@ -58,7 +58,7 @@ class Iterate:
         shape = (problem.shape[1], *b.shape[1:])
         self.x = np.zeros(shape, held) if x0 is None else np.array(x0, held)
         reference = problem.row_norm(self.b)
-        if problem.exponent or not every((reference > 1 / _ORDINARY) & (reference < _ORDINARY)):
+        if problem.exponent or not every((reference > 1 / ORDINARY) & (reference < ORDINARY)):
             self._change_units(b, x0)
             reference = problem.row_norm(self.b)
         self.plain_residual = self.residual = self.reference = reference
@@ -75,10 +75,8 @@ class Iterate:
             shortest = norm(self.as_returned(0 * self.x))
             self.forced_size = problem.agreed(is_zero * norm(self.x) + shortest)
         self.rtol, self.tolerance = request.rtol, request.rtol * self.reference
-        self.rtol_is_unset, self.to_rounding_level = (
-            request.rtol_is_unset,
-            request.to_rounding_level,
-        )
+        self.rtol_is_unset = request.rtol_is_unset
+        self.to_rounding_level = request.to_rounding_level
         if request.atol:
             self.tolerance = np.maximum(self.tolerance, request.atol / self.b_unit)
 

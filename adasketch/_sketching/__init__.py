@@ -1,4 +1,4 @@
 """Set-up for the compiled loop: sketch sets, forms of their Gram matrix, and workspaces.
 
-May import: kernels, _input, _problem, _methods, _rules, _result, _direct.
+May import: kernels, _input, _problem, _methods, _rules, _direct.
 """

@@ -1,7 +1,6 @@
 """The matrix B of a general norm, factored as LLᴴ."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,9 @@ import scipy.linalg
 import scipy.sparse
 
 from .._direct import sparse
+from .._direct.factors import Solve
 from .._input.storage import by_parts, dense_array, to_array, to_kernel
 
-Solve = Callable[[Any], Any]
 _NOT_DEFINITE = "B must be positive definite, but {}"
 
 

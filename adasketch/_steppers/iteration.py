@@ -26,7 +26,7 @@ _SWEEPS_TO_TEST = 16  # so that periodic tests add a few percent
 _ACCELERATED_SWEEPS_TO_TEST = 64  # CG's residual can rise for long on its way
 FEW_DIGITS = 1e-3  # a relative error that leaves fewer than three
 _TRUSTED, _TRUSTED_EPSILONS = 1e-8, 400  # one that is not worth a factorisation; the same in single
-SQUARABLE = 1e6  # the κ up to which iterating on the normal equations is as accurate as QR
+_SQUARABLE = 1e6  # the κ up to which iterating on the normal equations is as accurate as QR
 _UNEVEN = 100  # beyond this, light rows or columns can hide under the rounding of heavy ones
 # If polishing leaves more than this share of ‖r‖, CG is still finding small singular values, and
 # has hardly begun to move x along them.
@@ -106,7 +106,7 @@ class IterativeRun(Run):
                 unresolved = unresolved_error(limits, task.residual, gradient, weight, norm(x))
                 polished = polishing_error(self._accepted, x, task.residual)
                 outcome.error = max(outcome.error, unresolved, polished)
-        outcome.doubtful |= condition > SQUARABLE and not is_hermitian
+        outcome.doubtful |= condition > _SQUARABLE and not is_hermitian
 
 
 def error_above_rounding(

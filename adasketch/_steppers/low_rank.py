@@ -117,10 +117,8 @@ class Preconditioner:
     def __init__(self, gram: Gram, low_rank: LowRank) -> None:
         least = LEAST_SHIFT * (gram.diagonal - gram.ridge).sum() or 1.0
         shifts = np.maximum(gram.ridge + beyond_ridge(gram, low_rank).mean(), least)
-        self._inverse, self._factor = (
-            np.broadcast_to(1 / shifts, len(gram.diagonal)),
-            low_rank.factor.astype(gram.problem.double, copy=False),
-        )
+        self._inverse = np.broadcast_to(1 / shifts, len(gram.diagonal))
+        self._factor = low_rank.factor.astype(gram.problem.double, copy=False)
         rank = self._factor.shape[1]
         core = np.eye(rank, dtype=self._factor.dtype)
         for first in range(0, len(self._factor), max(rank, 1000)):  # no scaled copy of all F

@@ -78,8 +78,9 @@ class RowSteps(NumpyStepper):
         left *= gram.diagonal[picks] > 0
         self.flops += gram.row_flops * (len(picks) + len(drawn))
         if drawn.shape[1] > 1:
-            best = [(abs(left) ** 2 / weights).argmax()]
-            self._loss += float((abs(left) ** 2 / weights).mean())
+            losses = abs(left) ** 2 / weights
+            best = [losses.argmax()]
+            self._loss += float(losses.mean())
             picks, rows, weights, left = picks[best], rows[best], weights[best], left[best]
         square = dense_array(rows @ rows.conj().T) + gram.ridge * (picks == picks[:, None])
         np.fill_diagonal(square, weights / self._relaxation)
@@ -117,10 +118,8 @@ class _AveragedRows(NumpyStepper):
 def all_rows_at_once(
     problem: Problem, name: Simultaneous, accelerate: bool, relaxation: float
 ) -> NumpyStepper:
-    gram, plan = (
-        Normal(problem, False),
-        Plan("kaczmarz", name_of(name), accelerate, "rows on demand"),
-    )
+    gram = Normal(problem, False)
+    plan = Plan("kaczmarz", name_of(name), accelerate, "rows on demand")
     norms = gram.diagonal
     weights = (
         (norms > 0) / (norms.mean() or 1) if name.weights == "norm" else inverse_or_zero(norms)

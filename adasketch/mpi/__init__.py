@@ -25,7 +25,7 @@ from .._planning.options import Options, Setup, check_options
 from .._planning.planner import Job, Planner
 from .._problem.request import Request
 from .._result import Result, Snapshot
-from .._rules import RULES, Simultaneous
+from .._rules import RULES, SIMULTANEOUS_NORM
 from .._steppers.stepper import Outcome, Stepper
 from ._problem import DistributedProblem, Share
 from ._ranks import Ranks
@@ -34,7 +34,7 @@ from ._steps import GreedyRows, SharedCGLS
 __all__ = ["solve"]
 
 _GREEDY = METHODS["kaczmarz"], RULES["max_distance"]
-_CGLS = METHODS["coordinate_descent"], Simultaneous("norm")
+_CGLS = METHODS["coordinate_descent"], SIMULTANEOUS_NORM
 
 
 def solve(
