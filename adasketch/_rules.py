@@ -7,7 +7,7 @@ stepper: see `_planning/named.py`.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, cast
+from typing import Any, ClassVar, Protocol
 
 import numba
 import numpy as np
@@ -73,6 +73,14 @@ class Rule:
     _in_order: ClassVar[bool] = False  # the sketch after i is i + 1, so its data can be fetched
     _keeps_order: ClassVar[bool] = False  # its workspace lasts across a stopping test
     _theorem: ClassVar[str] = ""  # the paper's name for its case, if it has one
+    _weights_field: ClassVar[str] = ""  # the field that holds its `_weights`, if one does
+
+    def __post_init__(self) -> None:
+        name, given = self._weights_field, self._weights
+        if not isinstance(given, str):
+            object.__setattr__(self, name, check_weights(name, given))
+        elif given not in ("uniform", "norm"):
+            raise ValueError(f"{name} must be 'uniform', 'norm' or weights, not {given!r}")
 
     @property
     def _losses_read(self) -> int:
@@ -82,7 +90,14 @@ class Rule:
     @property
     def _weights(self) -> Weights:
         """Over the sketches: those that it draws by, or compares with."""
-        return "uniform"
+        return getattr(self, self._weights_field, "uniform")
+
+    def _probabilities(self, sketches: Sketches) -> Array:
+        if not isinstance(self._weights, str):
+            return np.array(self._weights)
+        is_by_norm = self._weights == "norm" and sketches.norms.any()
+        weights = sketches.norms if is_by_norm else np.ones(sketches.count)
+        return np.asarray(weights / max(weights.sum(), 1e-300))
 
     @property
     def _skips_sketches(self) -> bool:
@@ -94,6 +109,11 @@ class Rule:
 
     def _check(self, sketches: Sketches) -> None:
         """Refuse a sketch set that the rule does not fit."""
+        if not isinstance(self._weights, str) and len(self._weights) != sketches.count:
+            raise ValueError(
+                f"{self._weights_field} has {len(self._weights)} weights, but the method has "
+                f"{sketches.count} sketches"
+            )
 
     def _build(self, site: Site) -> loop.Rule:
         """The compiled form, with a workspace of its own."""
@@ -101,26 +121,6 @@ class Rule:
 
     def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         return math.nan
-
-
-def distribution(name: str, given: Weights, sketches: Sketches) -> Array:
-    """The probabilities that "uniform", "norm" or weights stand for."""
-    if not isinstance(given, str):
-        if len(given) != sketches.count:
-            raise ValueError(
-                f"{name} has {len(given)} weights, but the method has {sketches.count} sketches"
-            )
-        return np.array(given)
-    weights = (
-        sketches.norms if given == "norm" and sketches.norms.any() else np.ones(sketches.count)
-    )
-    return np.asarray(weights / max(weights.sum(), 1e-300))
-
-
-def _check_distribution(name: str, given: Any) -> Any:
-    if isinstance(given, str) and given not in ("uniform", "norm"):
-        raise ValueError(f"{name} must be 'uniform', 'norm' or weights, not {given!r}")
-    return given if isinstance(given, str) else check_weights(name, given)
 
 
 def _weighted_mean(losses: Array, weights: Array) -> float:
@@ -170,27 +170,20 @@ class Capped(Rule):
     theta: float = 0.5
     reference: Any = "uniform"
     _tracks = _adaptive = True
-    _flops, _theorem = 7, "capped"
+    _flops, _theorem, _weights_field = 7, "capped", "reference"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "theta", check_number("theta", self.theta, 0, 1))
-        object.__setattr__(self, "reference", _check_distribution("reference", self.reference))
-
-    @property
-    def _weights(self) -> Weights:
-        return cast(Weights, self.reference)
-
-    def _check(self, sketches: Sketches) -> None:
-        distribution("reference", self.reference, sketches)
+        super().__post_init__()
 
     def _build(self, site: Site) -> loop.Rule:
         tree, nodes = site.tree(FAN)
-        weights = distribution("reference", self.reference, site.sketches)
+        weights = self._probabilities(site.sketches)
         fold = MaximaAndMean(tree, np.zeros(nodes, np.int64), np.zeros(nodes), weights)
         return CappedRule(fold, self.theta, np.zeros(tree.leaves))
 
     def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
-        mean = losses @ distribution("reference", self.reference, sketches)
+        mean = losses @ self._probabilities(sketches)
         threshold = min(self.theta * losses.max() + (1 - self.theta) * mean, losses.max())
         return _weighted_mean(losses, losses * (losses >= threshold))
 
@@ -208,28 +201,18 @@ class Fixed(Rule):
     """
 
     p: Any
-    _theorem = "fixed"
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "p", _check_distribution("p", self.p))
-
-    @property
-    def _weights(self) -> Weights:
-        return cast(Weights, self.p)
-
-    def _check(self, sketches: Sketches) -> None:
-        distribution("p", self.p, sketches)
+    _theorem, _weights_field = "fixed", "p"
 
     def _build(self, site: Site) -> loop.Rule:
         if (isinstance(self.p, str) and self.p == "uniform") or not site.sketches.count:
             return FixedRule(None, np.empty(0), np.empty(0, np.int64))
-        thresholds = distribution("p", self.p, site.sketches) * site.sketches.count
+        thresholds = self._probabilities(site.sketches) * site.sketches.count
         aliases = np.full(len(thresholds), thresholds.argmax(), np.int64)
         fill_alias_table(thresholds, aliases, np.empty_like(aliases))
         return FixedRule(None, thresholds, aliases)
 
     def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
-        return float(losses @ distribution("p", self.p, sketches))
+        return float(losses @ self._probabilities(sketches))
 
 
 class Cyclic(Rule):
@@ -437,7 +420,6 @@ RULES: dict[str, Any] = {
     "symmetric": Symmetric(),
     "simultaneous": Simultaneous(),
 }
-SIMULTANEOUS_NORM, SIMULTANEOUS_SIRT = Simultaneous("norm"), Simultaneous("sirt")
 _NAMES = {id(rule): name for name, rule in RULES.items()}
 
 

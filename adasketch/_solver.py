@@ -26,7 +26,8 @@ from ._problem.constraints import Box
 from ._problem.request import default_rtol
 from ._result import Result
 from ._rules import RuleOption
-from .kernels.driving.embedded import Handle
+from .kernels.driving.embedded import solve_into as solve_into
+from .kernels.toolchain.handles import Handle
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

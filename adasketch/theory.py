@@ -18,7 +18,7 @@ from ._methods import METHODS, GaussSeidel, Kaczmarz, Method, SketchAndProject
 from ._planning.options import resolve
 from ._problem.problem import Problem
 from ._problem.stored import StoredProblem
-from ._rules import RULES, Fixed, Rule, RuleOption, distribution
+from ._rules import RULES, Fixed, Rule, RuleOption
 from ._sketching.blocks import NOT_DEFINITE, truncated_svd
 from ._sketching.norms import factor_norm
 from ._sketching.sketch_set import SketchSet, block_members, build
@@ -56,10 +56,9 @@ def sigma_p_squared(A: Any, method: Any, p: Any = None) -> float:
     >>> round(sigma_p_squared([[1, 0], [0, 3]], "kaczmarz", "norm"), 12)
     0.1
     """
-    given = Fixed("uniform" if p is None else p).p
-    sketches = _sketch_set(A, method)
-    p = distribution("p", given, sketches)
-    return _frame(sketches).sigma_p(p)
+    rule, sketches = Fixed("uniform" if p is None else p), _sketch_set(A, method)
+    rule._check(sketches)
+    return _frame(sketches).sigma_p(rule._probabilities(sketches))
 
 
 def sigma_inf_squared(A: Any, method: Any) -> tuple[float, float]:
@@ -138,7 +137,7 @@ def rate_bound(A: Any, method: Any, rule: Any) -> float:
     sketches = _sketch_set(A, method)
     rule._check(sketches)
     frame = _frame(sketches)
-    p = distribution("p", rule._weights, sketches)
+    p = rule._probabilities(sketches)
     gain = mean = frame.sigma_p(p)
     if mean and rule._adaptive:
         # The last sketch has no loss left, so E_p f ≤ max f · (the weight of the others). For a

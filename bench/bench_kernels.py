@@ -7,6 +7,7 @@ import resource
 import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ import scipy.spatial
 
 import adasketch
 from adasketch._driver.drive import drive
-from adasketch._driver.watchers import Watcher
+from adasketch._driver.watchers import Recorder
 from adasketch._problem.request import Request
 from adasketch._problem.rows import RowProblem
 from adasketch._steppers.cg import LowRankCG
@@ -56,14 +57,14 @@ def formed(X: Any) -> Any:
     return A
 
 
-def by_cg(K: Any, y: Any, rtol: float, rank: int, watcher: Any = None, most: int = 10**9) -> Any:
+def by_cg(K: Any, y: Any, rtol: float, rank: int, *watchers: Any, most: int = 10**9) -> Any:
     """The library's own CG, whose products use each entry twice."""
     problem, bare = RowProblem(K), copy.copy(K)
     problem.survey()
     bare._ridge, bare._diagonal = 0 * K._ridge, np.ones(len(y))  # its best F leaves out the ridge
     low_rank = pivoted_cholesky(Hermitian(RowProblem(bare)), rank)
     stepper = LowRankCG(Hermitian(problem), low_rank._replace(left=low_rank.left + _RIDGE))
-    return drive(stepper, y, None, Request(rtol, 0.0, most, y.dtype), watcher)
+    return drive(stepper, y, None, Request(rtol, 0.0, most, y.dtype), *watchers)
 
 
 def run_alone(name: str, tool: str, rtol: float) -> None:
@@ -147,9 +148,11 @@ def test_G4_figure() -> None:
 
         def run(sweeps: int, watched: bool, by: Any = by, count: int = count) -> Any:
             if by is None:
-                watcher = Watcher(y.dtype, record=count) if watched else None
-                by_cg(K, y, 0.0, rank, watcher, 2 * sweeps * count)
-                return watcher and watcher.history()
+                recorders, result = [Recorder(count, y, None)] * watched, mock.Mock()
+                outcome = by_cg(K, y, 0.0, rank, *recorders, most=2 * sweeps * count)
+                for recorder in recorders:
+                    recorder.conclude(outcome, result)
+                return result.history
             rule = adasketch.AdaptiveBlocks(size, by, rank)
             return adasketch.solve(
                 K, y, rule=rule, rtol=0, maxiter=sweeps * count, record=watched * count, rng=0

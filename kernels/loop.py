@@ -11,9 +11,9 @@ from .residuals.acceleration import Subspace, add_settled, close_leg, open_leg
 from .residuals.folds import Fold
 from .residuals.systems import System, export, project, reset, rounding_scale, total_loss
 from .state import DRAINED, NOT_DUE, PERIODIC, RUNNING, Run
-from .stopping.judge import Records
 from .stopping.schedule import Pace, Schedule, reason_to_test
 from .toolchain.compiler import Array, by_reference, generic, inline, kernel, part
+from .toolchain.handles import Address, Handle, read
 
 
 class Rule(Protocol):
@@ -111,14 +111,13 @@ def _advance(loop: Loop, run: Run, schedule: Schedule, pause: int, flops: float)
 
 
 @kernel
-def iterate(
-    loop: Loop, records: Records, corrections: Corrections, pause: int, flops: float
-) -> bool:
+def iterate(handle: Handle, own: Address, pause: int, flops: float) -> bool:
     """Advance each run until it is due for a test, and write its move.
 
     Pauses at iteration ``pause``, or after about ``flops``. Returns whether every run got as
     far as its test. The runs share the loop's vectors, so several must restart at every test.
     """
+    records, (loop, corrections) = read(handle).records, read(own)
     loop = by_reference(loop)
     system = loop.system
     for c in range(len(records.runs)):

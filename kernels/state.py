@@ -12,9 +12,10 @@ import numpy as np
 from .toolchain.compiler import INTERPRETED, Array
 
 NEVER = 2**62  # as a count of steps
+LOOK = -1  # as the step to pause at: make none, but bring x and its residual up to date
 
 # Statuses. The first five are the public ones.
-SOLVED, LEAST_SQUARES, MAXITER, STALLED, STOPPED, TOO_SLOW, NOT_FINITE, RUNNING = range(8)
+SOLVED, LEAST_SQUARES, MAXITER, STALLED, STOPPED, TOO_SLOW, RUNNING = range(7)
 
 # Why the loop wants its iterate tested.
 (
@@ -71,6 +72,7 @@ class Tolerances(NamedTuple):
     maxiter: int
     rtol_is_unset: bool  # so a least-squares solve goes on to rounding level
     to_rounding_level: bool  # the plan was left open too, so every solve does
+    persistent: bool  # the caller has counted its sweeps, so a stall does not end it
 
 
 class Task(Protocol):
@@ -80,7 +82,7 @@ class Task(Protocol):
     atol: float
     rtol_is_unset: bool  # see `Tolerances`
     to_rounding_level: bool
-    persistent: bool  # the caller has counted its sweeps, so a stall does not end it
+    persistent: bool
     b_unit: float  # the caller's b is b·b_unit
     x_unit: float
     from_zero: bool
@@ -97,12 +99,13 @@ class Task(Protocol):
     test_flops: float
     cause: int  # of a stall
     accepted_at: int  # the iteration at which it met the tolerance and went on, or −1
+    accepted_residual: float  # ‖r‖ then
     give_up: bool  # its next test is to be its last
     verified: bool  # it ended by the verdict, and not by settling for the tolerance
 
 
 class Report(Protocol):
-    """How one of many runs ended."""
+    """How a run stands, in the caller's units."""
 
     status: int
     cause: int

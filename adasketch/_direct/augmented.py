@@ -24,11 +24,11 @@ _LEAST = 1e-11  # the singular value at which α/σ² is within three digits of 
 
 class Augmented:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._wide = problem, problem.shape[0] < problem.shape[1]
-        squares = problem.squares(not self._wide)
+        self._problem = problem
+        squares = problem.squares(not problem.wide)
         self._live = squares > 0
         self._scales = self._live / np.sqrt(squares + ~self._live)
-        tall = to_array(problem.operator(self._wide)).astype(problem.double)
+        tall = to_array(problem.operator(problem.wide)).astype(problem.double)
         tall = tall @ scipy.sparse.diags_array(self._scales)
         rows = (abs(tall) ** 2).sum(axis=1)
         self._usual = math.sqrt(np.median(rows[rows > 0])) if rows.any() else 1.0
@@ -40,7 +40,7 @@ class Augmented:
     def factor(self, lu: Factor | None) -> Factor | None:
         if lu is None:
             return None
-        short, long = sorted(self._problem.shape)
+        short, long = self._problem.short, self._problem.long
         top, bottom, whole = slice(long), slice(long, None), to_array(self.matrix)
 
         def solve_in(given: slice, wanted: slice, right: Array) -> Array:
@@ -60,7 +60,7 @@ class Augmented:
             return None
 
         def solve(right: Array) -> Array:
-            if self._wide:
+            if self._problem.wide:
                 return solve_in(bottom, top, scale_rows(self._scales, right))
             return scale_rows(self._scales, solve_in(top, bottom, right))
 

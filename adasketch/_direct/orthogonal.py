@@ -30,14 +30,9 @@ def _inverse_roots(squares: Array) -> Array:
     return inverse_or_zero(np.sqrt(squares))
 
 
-def _is_wide(problem: Problem) -> bool:
-    return problem.shape[0] < problem.shape[1]
-
-
 def _triangle(problem: Problem, order: Array | None, scales: Array | None) -> Array:
     """R of [M; damp·I], with the rows of M scaled and taken in that order, a few at a time."""
-    short, long = sorted(problem.shape)
-    wide = _is_wide(problem)
+    short, long, wide = problem.short, problem.long, problem.wide
     matrix = problem.rows(wide) if problem.sparse else problem.operator(wide)
     upper = np.asfortranarray(problem.damp * np.eye(short, dtype=problem.double))
     tpqrt = lapack.get_lapack_funcs("tpqrt", (upper,))
@@ -153,13 +148,14 @@ def _of_triangle(upper: Array, problem: Problem, balance: Array | None) -> _Pseu
 
 
 def _tall_copy(problem: Problem) -> Array:
-    tall = problem.operator(_is_wide(problem))
-    return np.array(dense_array(to_array(tall)), problem.double, order="F")
+    return np.array(
+        dense_array(to_array(problem.operator(problem.wide))), problem.double, order="F"
+    )
 
 
 def _with_basis(problem: Problem, balance: Array | None) -> tuple[Solve, Solve]:
     """Functions that apply M⁺ and its adjoint."""
-    short, long = sorted(problem.shape)
+    short, long = problem.short, problem.long
     matrix = _tall_copy(problem)
     if balance is None and long >= 2 * short:
         geqrt, gemqrt = lapack.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
@@ -207,8 +203,7 @@ def has_room_for_basis(problem: Problem) -> bool:
 
 def without_light_rows(problem: Problem) -> Factor:
     """The rows of A keep their sizes, so that those below the others' rounding add no rank."""
-    short, long = sorted(problem.shape)
-    wide = _is_wide(problem)
+    short, long, wide = problem.short, problem.long, problem.wide
     scales = np.ones(short) if wide else _inverse_roots(problem.squares(True))
     inverse = _by_pivoting(_tall_copy(problem), scales, problem, None)
     solve = inverse.solve_adjoint if wide else inverse.solve
@@ -217,8 +212,7 @@ def without_light_rows(problem: Problem) -> Factor:
 
 def orthogonal(problem: Problem, keep_basis: bool = True) -> Factor:
     """Rows and columns add to the rank however light they are beside the others."""
-    short, long = sorted(problem.shape)
-    wide = _is_wide(problem)
+    short, long, wide = problem.short, problem.long, problem.wide
     squares = problem.squares(wide)
     floor = floor_of_heavy_rows(squares, short)
     balance = None if floor is None else _inverse_roots(np.maximum(squares, floor))

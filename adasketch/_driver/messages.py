@@ -73,7 +73,8 @@ def describe_success(status: int, steps: int, relative: float, caveat: str = "")
     return f"{what} {_found(steps, relative)}{caveat}."
 
 
-def describe(stepper: Stepper, outcome: Outcome, request: Request, chosen: bool) -> str:
+def describe(outcome: Outcome, request: Request) -> str:
+    stepper, chosen = outcome.stepper, request.is_open
     status, steps, relative = outcome.status, outcome.iterations, outcome.relative_residual
     caveat = (
         f" over the {stepper.kept} rows that fit best (the quantile's share)"

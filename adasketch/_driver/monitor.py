@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 from .._steppers.stepper import Run
 from ..kernels import state
-from ..kernels.stopping.verdict import DOUBLE_EPSILON, Limits
+from ..kernels.stopping.verdict import DOUBLE_EPSILON
+from .watchers import Watcher
 
 GO_ON, LEAVE, SETTLE = range(3)
 
@@ -20,7 +21,7 @@ _POLISHING, _POLISHING_SWEEPS = 2.25, 64
 _STILL_FALLING = 1e-3  # a level that has fallen so far in that time earns the same time again
 
 
-class ConvergenceMonitor:
+class ConvergenceMonitor(Watcher):
     """Watches an iteration with ``count`` steps in a sweep, for whether to leave it.
 
     ``prefers_direct(sweeps)`` says whether a sound direct plan costs less than so many sweeps, and
@@ -28,6 +29,8 @@ class ConvergenceMonitor:
     its level falls by less than ``least_pace`` e-folds a sweep. Unless it ``settles``, it must
     reach rounding level or hand over.
     """
+
+    status = state.TOO_SLOW
 
     def __init__(
         self,
@@ -44,30 +47,28 @@ class ConvergenceMonitor:
         self._least_pace, self._pace = least_pace, 0.0
         self.pause = math.ceil(min(2 if least_pace else _FIRST_LOOK, most_sweeps) * self._count)
 
-    def consult(self, run: Run, limits: Limits) -> int:
-        """At a pause. If the run is to settle for what it has, its next test is made its last."""
+    def ends(self, run: Run) -> bool:
+        """If the run is to settle for what it has, its next test is made its last."""
         assert run.records is not None
         runs, tasks, schedules, _ = run.records
+        if run.iterations < self.pause or runs["reason"][0] != state.NOT_DUE:
+            return False
         task, schedule = state.read(tasks), state.read(schedules)
+        if task.accepted_at >= 0:
+            self.note_accepted(task.accepted_at)
         is_before_tolerance = task.to_rounding_level and task.misfit == math.inf
-        further = limits.rounding / task.rtol if is_before_tolerance else 1.0
+        further = run.stepper.limits.rounding / task.rtol if is_before_tolerance else 1.0
         target = max(further * schedule.goal, schedule.floor)
-        advice = self.look(int(run.iterations), schedule.lowest, target)
+        advice = self.look(run.iterations, schedule.lowest, target)
         if advice == SETTLE:
             tasks["give_up"], runs["reason"] = True, state.PERIODIC
-        return advice
-
-    def note_test(self, run: Run) -> None:
-        assert run.records is not None
-        if (iterations := run.records.tasks["accepted_at"][0]) >= 0:
-            self.note_accepted(iterations)
+        return advice == LEAVE
 
     def note_accepted(self, iterations: int) -> None:
         """The tolerance has been met, and the solve goes on to rounding level."""
         if self._settles and self._deadline == math.inf:
             self._deadline = _POLISHING * iterations / self._count + _POLISHING_SWEEPS
             self._grace, self._level_before_grace = self._deadline / 2, self._level
-            self.pause = min(self.pause, math.ceil(self._deadline * self._count))
 
     def look(self, iterations: int, level: float, target: float) -> int:
         """``level`` is the lowest so far, and ``target`` that at which the run will end."""

@@ -2,15 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from .._input.checks import Array
 from .._input.precision import flop_weight
 from .._problem.request import Request
-from .._result import ConvergenceWarning, History, Result, ScalingWarning, Status
+from .._result import ConvergenceWarning, Result, ScalingWarning, Status
 from .._steppers.iteration import FEW_DIGITS
-from .._steppers.stepper import Stepper
+from .._steppers.stepper import Outcome, Stepper
 from ..kernels import state
-from .drive import Answer
 from .messages import describe, describe_noise_column
 
 _STATUSES = tuple(Status)
@@ -28,36 +26,37 @@ def has_failed(status: Any) -> Any:
     return (status == state.MAXITER) | (status == state.STALLED)
 
 
-def report(answer: Answer, request: Request, chosen: bool, history: History | None) -> Reported:
-    """For one right-hand side. ``chosen`` says that the library picked the plan."""
-    stepper, outcome, setup_flops = answer
-    status, weight = _STATUSES[outcome.status], flop_weight(request.dtype)
+def calls_for_warning(outcome: Outcome, request: Request) -> bool:
+    has_tolerance = bool(request.rtol or request.atol)
+    return outcome.error > FEW_DIGITS or (has_tolerance and has_failed(outcome.status))
+
+
+def report(outcome: Outcome, request: Request) -> Reported:
+    """For one right-hand side."""
+    stepper, status, weight = outcome.stepper, _STATUSES[outcome.status], flop_weight(request.dtype)
     result = Result(
         x=outcome.x,
         converged=status <= Status.LEAST_SQUARES,
         status=status,
-        message=describe(stepper, outcome, request, chosen),
+        message=describe(outcome, request),
         iterations=int(outcome.iterations),
         residual_norm=float(outcome.residual_norm),
         flops=weight * float(outcome.flops),
-        setup_flops=weight * float(setup_flops),
+        setup_flops=weight * float(stepper.setup_flops + outcome.other_setup_flops),
         plan=stepper.plan,
-        history=history,
+        history=None,
     )
-    return with_warnings(result, stepper, request, outcome.error > FEW_DIGITS)
+    warnings = scaling_warnings(stepper, request, outcome.x) if result.converged else []
+    if calls_for_warning(outcome, request):
+        warnings.insert(0, ConvergenceWarning(result.message))
+    return Reported(result, warnings)
 
 
-def with_warnings(result: Result, stepper: Stepper, request: Request, is_unsure: bool) -> Reported:
-    """``is_unsure`` says that some x has few sure digits."""
-    warnings: list[Warning] = []
-    has_tolerance = request.rtol or request.atol
-    if is_unsure or (not result.converged and has_tolerance and np.any(has_failed(result.status))):
-        warnings.append(ConvergenceWarning(result.message))
-    # Damp and constraints tame a wild coefficient, and a definite A has no column to drop.
+def scaling_warnings(stepper: Stepper, request: Request, x: Array) -> list[Warning]:
+    """Damp and constraints tame a wild coefficient, and a definite A has no column to drop."""
     problem = stepper.problem
     is_tame = problem.damp or problem.constraint is not None or problem.is_known_definite
-    is_answer = result.converged or np.any(result.status <= state.LEAST_SQUARES)
-    if request.by_default and is_answer and not (is_tame or request.stops_early):
-        words = describe_noise_column(problem, stepper.column_squares, result.x)
-        warnings += [ScalingWarning(words)] if words else []
-    return Reported(result, warnings)
+    if is_tame or request.stops_early or not request.by_default:
+        return []
+    words = describe_noise_column(problem, stepper.column_squares, x)
+    return [ScalingWarning(words)] if words else []

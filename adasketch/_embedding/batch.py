@@ -4,56 +4,48 @@ A factor's panels are cut without regard to ``workers``, because the rounding of
 product depends on its shape. In the loop, a column's arithmetic ignores its neighbours.
 """
 
-import contextlib
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from .._driver.drive import drive
-from .._driver.messages import describe
-from .._driver.report import Reported, report, with_warnings
-from .._driver.watchers import ProgressBar
-from .._input.checks import Array, as_numbers, require_finite
+from .._driver.report import Reported, has_failed, report, scaling_warnings
+from .._driver.watchers import ProgressBar, with_progress
+from .._input.checks import Array, as_numbers, as_shaped, require_finite
 from .._input.storage import column_panels
 from .._input.workers import allowing, count_workers
-from .._planning.call import Call, check_unknowns, request_for, watcher_for
+from .._planning.call import Call, request_for, watchers_for
 from .._planning.planner import Planner
 from .._problem.request import Request
 from .._result import Status
-from .._steppers.iteration import FEW_DIGITS
 from .._steppers.stepper import Outcome, Stepper
 from .many import Many
 
 
 def solve_planned(planner: Planner, given_b: Any, call: Call) -> Reported:
-    b, problem = as_numbers("b", given_b), planner.problem
+    b, problem, x0 = as_numbers("b", given_b), planner.problem, call.x0
     height, width = problem.shape
-    if b.ndim not in (1, 2) or len(b) != height:
-        raise ValueError(
-            f"b must have shape ({height},) or ({height}, k) for A of shape {problem.shape}; "
-            f"got {b.shape}"
-        )
-    x0 = None if call.x0 is None else check_unknowns("x0", call.x0, problem.shape, b)
+    as_shaped("b", b, (height, *b.shape[1:2]), of=problem.shape)
+    if x0 is not None:
+        x0 = as_shaped("x0", x0, (width, *b.shape[1:]), (width,), of=problem.shape)
     request, workers = request_for(planner, b, x0, call), count_workers(call.workers)
-    watcher = watcher_for(planner, b, request, call)
-    bar = None if watcher is None else watcher.bar
-    with bar or contextlib.nullcontext(), np.errstate(all="ignore"):
+    watchers = watchers_for(planner, b, call)
+    with with_progress(call.progress) as bar, np.errstate(all="ignore"):
         if b.ndim == 2:
             starts = None if x0 is None else np.broadcast_to(x0.T, (b.shape[1], width)).T
             return Batch(planner, problem.weigh(b), starts, request).solve(workers, bar)
+        watchers += [bar] if bar else []
         with allowing(workers):
-            answer = planner.answer(problem.weigh(b), x0, request, watcher)
-        if bar is not None:
-            outcome = answer.outcome
-            is_done = outcome.status <= Status.LEAST_SQUARES
-            bar.show_residual(is_done, outcome.iterations, outcome.relative_residual)
-        history = None if watcher is None else watcher.history()
-        return report(answer, request, planner.options.is_open, history)
+            outcome = planner.answer(problem.weigh(b), x0, request, *watchers)
+        reported = report(outcome, request)
+        for watcher in watchers:
+            watcher.conclude(outcome, reported.result)
+        return reported
 
 
 class Batch(Many):
-    """Solves for each column of ``b``. Those that a panel leaves unfinished go on alone."""
+    """Solves for each column of ``b``."""
 
     plural, singular = "right-hand sides", "column"
 
@@ -63,29 +55,29 @@ class Batch(Many):
         planner.problem.survey()
         is_early = request.stops_early
         self._first = planner.for_early_stopping() if is_early else planner.first(self.count)
-        self._alone: dict[int, tuple[Stepper, float]] = {}  # what made each x, and its error
+        self._served_by: dict[int, Stepper] = {}  # of the columns that went alone
 
-    def _start(self, index: int | slice) -> Array | None:
-        return None if self._x0 is None else self._x0[:, index]
-
-    def _request_for(self, index: int | slice) -> Request:
+    def _job(self, index: int | slice) -> tuple[Array, Array | None, Request]:
         noise = self._request.noise
         noise = float(noise[index]) if np.ndim(noise) else noise
-        return self._request._replace(noise=noise, seeds=lambda: self._seeds[index])
+        request = self._request._replace(noise=noise, seeds=lambda: self._seeds[index])
+        return self._b[:, index], None if self._x0 is None else self._x0[:, index], request
 
-    def _solve_part(self, part: slice) -> None:
-        left = np.arange(*part.indices(self.count))
-        if len(left) > 1:
-            b, x0, request = self._b[:, part], self._start(part), self._request_for(part)
-            outcome = drive(self._first, b, x0, request)
-            self._store(part, outcome)
-            is_final = outcome.is_final | self._planner.has_one_plan(self._first)
-            left = left[~np.broadcast_to(is_final, len(left))]
-        for column in left.tolist():
-            b, x0, request = self._b[:, column], self._start(column), self._request_for(column)
-            stepper, outcome, _ = self._planner.answer(b, x0, request, columns=self.count)
-            self._store(column, outcome)
-            self._alone[column] = stepper, outcome.error
+    def _run_together(self, part: slice) -> Array:
+        places = np.arange(len(self._x[part]))
+        if len(places) == 1:
+            return places
+        self._store(part, outcome := drive(self._first, *self._job(part)))
+        if not self._planner.has_one_plan(self._first):
+            return places[~np.broadcast_to(outcome.is_final, len(places))]
+        for k in (part.start + places[has_failed(self._reports["status"][part])][:1]).tolist():
+            self._note(k, Outcome(self._first, self._x[k], *self._reports.item(k)))
+        return places[:0]
+
+    def _run_alone(self, k: int) -> Outcome:
+        outcome = self._planner.answer(*self._job(k), columns=self.count)
+        self._served_by[k] = outcome.stepper
+        return outcome
 
     def _name_column_with_nan(self) -> None:
         for name, given in ("b", self._b), ("x0", self._x0):
@@ -102,29 +94,17 @@ class Batch(Many):
             return 1
         return max(min(self._first.panel_width, -(-self.count // workers)), 1)
 
-    def _describe(self, column: int) -> str:
-        stepper, error = self._alone.get(column, (self._first, 0.0))
-        outcome = Outcome(self._x[column], *self._reports.item(column))
-        outcome.error = error
-        return describe(stepper, outcome, self._request_for(column), self._planner.options.is_open)
-
     def solve(self, workers: int, bar: ProgressBar | None) -> Reported:
         workers = int(min(workers, self._first.most_workers))
+        parts = column_panels(1, self.count, self._panel_width(workers))
         try:
-            self._solve_parts(
-                column_panels(1, self.count, self._panel_width(workers)), workers, bar
-            )
+            self._solve_parts(parts, workers, bar)
         except ValueError:
             self._name_column_with_nan()
             raise
-        alone = sorted(self._alone.items())
-        served = Counter({self._first: self.count - len(alone)})
-        served.update(stepper for _, (stepper, _) in alone)
+        served = Counter({self._first: self.count - len(self._served_by)})
+        served.update(stepper for _, stepper in sorted(self._served_by.items()))
         usual, setup_flops = served.most_common(1)[0][0], sum(each.setup_flops for each in served)
-        result = self._result(self._x.T, usual.plan, setup_flops, self._describe)
-        unsure = [column for column, (_, error) in alone if error > FEW_DIGITS]
-        if unsure and result.converged:
-            result.message = (
-                f"{result.message[:-1]}; column {unsure[0]}: {self._describe(unsure[0])}"
-            )
-        return with_warnings(result, usual, self._request, bool(unsure))
+        has_answer = (self._reports["status"] <= Status.LEAST_SQUARES).any()
+        warnings = scaling_warnings(usual, self._request, self._x.T) if has_answer else []
+        return self._report(self._x.T, usual.plan, setup_flops, warnings)

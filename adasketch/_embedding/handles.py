@@ -9,7 +9,7 @@ from .._input.checks import Array
 from .._planning.named import Named
 from .._planning.planner import Planner
 from .._problem.request import Request
-from ..kernels.driving.embedded import Handle
+from ..kernels.toolchain.handles import Handle
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -18,10 +18,9 @@ if TYPE_CHECKING:
 @np.errstate(all="ignore")
 def make_handle(planner: Planner, seeds: Array) -> Handle:
     with planner.once.lock():
-        handle = planner.once("handle", planner.for_handle).new_handle(planner.dtype)
-    handle.records.runs["random"] = seeds
-    roots = handle.roots if planner.problem.roots is None else planner.problem.roots
-    return handle._replace(roots=roots, busy=np.zeros(1, np.int64))
+        handle = planner.once("handle", planner.for_handle).new_handle(planner.dtype, 1, False)
+    handle.shared.records.runs["random"] = seeds
+    return handle
 
 
 @np.errstate(all="ignore")

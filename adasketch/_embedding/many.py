@@ -1,17 +1,22 @@
-"""What batches and stacks share: parts spread over threads, and a `Report` for each solve."""
+"""What batches and stacks share: parts of them are solved together, spread over threads.
 
+Whatever a part leaves unfinished is then solved alone, as a single system would be.
+"""
+
+import contextlib
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable
 
 import numpy as np
 
-from .._driver.report import has_failed
+from .._driver.messages import describe
+from .._driver.report import Reported, calls_for_warning, has_failed
 from .._driver.watchers import ProgressBar
 from .._input.checks import Array
 from .._input.precision import flop_weight
+from .._input.workers import spread
 from .._problem.request import Request
-from .._result import Plan, Result, Status
+from .._result import ConvergenceWarning, Plan, Result, Status
 from .._steppers.stepper import Outcome
 from ..kernels.state import Report, new_records
 
@@ -24,8 +29,14 @@ class Many:
         self.count, self._cancelled = count, threading.Event()
         self._request = request._replace(cancelled=self._cancelled)
         self._x, self._reports = np.empty((count, width), request.dtype), new_records(Report, count)
+        self._complaints: dict[int, str] = {}  # of the solves that failed, or are unsure of x
+        self._warns = False
 
-    def _solve_part(self, part: slice) -> None:
+    def _run_together(self, part: slice) -> Array:
+        """Returns the places in the part of those that are left."""
+        raise NotImplementedError
+
+    def _run_alone(self, k: int) -> Outcome:
         raise NotImplementedError
 
     def _store(self, index: int | slice, outcome: Outcome) -> None:
@@ -33,36 +44,40 @@ class Many:
         for name in Report.__annotations__:
             self._reports[name][index] = getattr(outcome, name)
 
-    def _solve_parts(self, parts: Iterable[slice], workers: int, bar: ProgressBar | None) -> None:
-        @np.errstate(all="ignore")
-        def solve_part(part: slice) -> int:
-            self._solve_part(part)
-            return min(part.stop, self.count)
+    def _note(self, k: int, outcome: Outcome) -> None:
+        warns = calls_for_warning(outcome, self._request)
+        if warns or has_failed(outcome.status):
+            self._complaints[k] = f"{self.singular} {k}: {describe(outcome, self._request)}"
+        if warns:
+            self._warns = True
 
-        pool = ThreadPoolExecutor(workers) if workers > 1 else None
-        try:
-            for done in (pool.map if pool else map)(solve_part, parts if self.count else ()):
+    @np.errstate(all="ignore")
+    def _solve_part(self, part: slice) -> int:
+        for k in (part.start + self._run_together(part)).tolist():
+            outcome = self._run_alone(k)
+            self._store(k, outcome)
+            self._note(k, outcome)
+        return min(part.stop, self.count)
+
+    def _solve_parts(self, parts: Iterable[slice], workers: int, bar: ProgressBar | None) -> None:
+        finished = spread(self._solve_part, parts if self.count else (), workers, self._cancelled)
+        with contextlib.closing(finished):
+            for done in finished:
                 if bar is not None:
                     bar.show(done / self.count, f"{done} of {self.count} {self.plural}")
-        finally:
-            if pool is not None:
-                self._cancelled.set()
-                pool.shutdown(cancel_futures=True)
 
-    def _result(
-        self, x: Array, plan: Plan, setup_flops: float, detail: Callable[[int], str]
-    ) -> Result:
-        """``detail`` says how one of the solves ended."""
+    def _report(self, x: Array, plan: Plan, setup_flops: float, more: list[Warning]) -> Reported:
         count, reports, weight = self.count, self._reports, flop_weight(self._request.dtype)
         failed = np.flatnonzero(has_failed(reports["status"])).tolist()
         unconverged = np.count_nonzero(reports["status"] > Status.LEAST_SQUARES)
         message = f"All {count} {self.plural} converged."
         if failed:
-            which = f"{self.singular} {failed[0]}: {detail(failed[0])}"
-            message = f"{len(failed)} of {count} did not converge; {which}"
+            message = f"{len(failed)} of {count} did not converge; {self._complaints[failed[0]]}"
         elif unconverged:
             message = f"{unconverged} of {count} {self.plural} stopped after their sweeps."
-        return Result(
+        elif self._complaints:
+            message = f"{message[:-1]}; {self._complaints[min(self._complaints)]}"
+        result = Result(
             x=x,
             converged=not unconverged,
             status=reports["status"].copy(),
@@ -74,3 +89,4 @@ class Many:
             plan=plan,
             history=None,
         )
+        return Reported(result, [ConvergenceWarning(message), *more] if self._warns else more)

@@ -109,6 +109,19 @@ def as_numbers(name: str, value: Any) -> Array:
     return array
 
 
+def as_shaped(
+    name: str, value: Any, *shapes: tuple[int, ...], of: Any = None, real: bool = False
+) -> Array:
+    """Numbers in one of these shapes. An error names the first, and A's shape ``of``."""
+    array = as_numbers(name, value)
+    if array.shape not in shapes or (real and array.dtype.kind == "c"):
+        wanted = f"be real, and have shape {shapes[0]}" if real else f"have shape {shapes[0]}"
+        found = f"{array.dtype} of shape {array.shape}" if real else array.shape
+        reason = "" if of is None else f" for A of shape {of}"
+        raise ValueError(f"{name} must {wanted}{reason}; got {found}")
+    return array
+
+
 def as_compressed(name: str, matrix: Any) -> Any:
     """A CSR or CSC matrix. SciPy's conversions trust their indices, so those are checked."""
     if matrix.ndim > 2:
@@ -144,10 +157,7 @@ def require_finite(name: str, array: Array, where: str = "") -> None:
 def check_weights(name: str, value: Any) -> Array:
     """A read-only copy of non-negative weights, scaled to sum to 1."""
     weights = as_numbers(name, value)
-    if weights.ndim != 1 or weights.dtype.kind == "c":
-        raise ValueError(
-            f"{name} must be a vector of real weights; got {weights.dtype} of shape {weights.shape}"
-        )
+    as_shaped(name, weights, (weights.size,), real=True)
     require_finite(name, weights)
     if (weights < 0).any() or not weights.any():
         raise ValueError(f"{name} must be weights that are non-negative and not all zero")
@@ -160,13 +170,7 @@ def check_weights(name: str, value: Any) -> Array:
 
 def check_row_weights(given: Any, shape: tuple[int, ...]) -> Array:
     """A copy in double precision. ``shape`` is (m,), or (k, m) for a stack, which may share one."""
-    weights = as_numbers("weights", given)
-    if weights.shape not in (shape, shape[-1:]) or weights.dtype.kind == "c":
-        raise ValueError(
-            f"weights must be real, with one for each row of A: shape {shape}; "
-            f"got {weights.dtype} of shape {weights.shape}"
-        )
-    weights = weights.astype(np.float64)
+    weights = as_shaped("weights", given, shape, shape[-1:], real=True).astype(np.float64)
     faults = np.argwhere(~((weights >= 0) & (weights < np.inf)))
     if len(faults):
         place = faults[0].tolist()
@@ -190,17 +194,11 @@ def check_bounds(bounds: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> A
         lower, upper = bounds
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r}") from None
-    sides = []
-    for row, name, side in ((0, "lower", lower), (1, "upper", upper)):
-        if side is None:
-            side = math.inf if row else -math.inf
-        values = as_numbers(f"bounds ({name})", side)
-        if values.shape not in ((), (1,), shape[-1:], shape) or values.dtype.kind == "c":
-            raise ValueError(
-                f"bounds ({name}) must be a real scalar or have shape {shape}; "
-                f"got {values.dtype} of shape {values.shape}"
-            )
-        sides.append(values)
+    shapes = shape, shape[-1:], (1,), ()
+    sides = (
+        as_shaped("bounds (lower)", -math.inf if lower is None else lower, *shapes, real=True),
+        as_shaped("bounds (upper)", math.inf if upper is None else upper, *shapes, real=True),
+    )
     box = np.empty((2, *(shape if max(side.ndim for side in sides) == 2 else shape[-1:])))
     box[0], box[1] = sides
     if np.isnan(box).any():

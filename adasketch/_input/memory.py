@@ -17,19 +17,15 @@ _LINE = 64  # bytes
 _UNKNOWN = 8 << 30  # bytes, where the system will not say
 
 
-def _by_sysconf(_root: Path) -> int:
+def _by_sysconf() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def _by_windows(_root: Path) -> int:
+def _by_windows() -> int:
     """MEMORYSTATUSEX is eight 64-bit words. The first begins with its size; the second is ours."""
     status = (ctypes.c_uint64 * 8)(64)
     ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))  # type: ignore[attr-defined]
     return int(status[1])
-
-
-def _by_meminfo(root: Path) -> int:
-    return 1024 * int((root / "proc/meminfo").read_text().partition("MemTotal:")[2].split()[0])
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
@@ -48,9 +44,9 @@ def _limit_files(root: Path) -> Iterator[Path]:
 def machine_memory(root: Path = Path("/")) -> int:
     """The machine's memory, or the limit of the process's control group if that is less."""
     limits = []
-    for ask in _by_sysconf, _by_windows, _by_meminfo:
-        with contextlib.suppress(AttributeError, ValueError, LookupError, OSError):
-            limits.append(ask(root))
+    for ask in _by_sysconf, _by_windows:
+        with contextlib.suppress(AttributeError, ValueError, OSError):
+            limits.append(ask())
     for path in _limit_files(root):
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
             limits.append(int(path.read_text()))

@@ -110,6 +110,15 @@ def shifted(matrix: Sparse, shifts: Array | None) -> Sparse:
     return to_kernel(to_array(matrix) + scipy.sparse.diags_array(shifts))  # type: ignore[return-value]
 
 
+@np.errstate(under="ignore")
+def divided(matrix: Matrix, exponent: int, dtype: np.dtype[Any]) -> Matrix:
+    """A copy of that type, divided by 2**exponent."""
+    values = np.array(matrix.values, dtype, order="C")
+    numbers = values.view(values.real.dtype)
+    np.ldexp(numbers, -exponent, out=numbers)
+    return matrix._replace(values=frozen(values))
+
+
 def shape_of(matrix: Matrix) -> tuple[int, int]:
     return (matrix.width, matrix.height) if matrix.adjoint else (matrix.height, matrix.width)
 

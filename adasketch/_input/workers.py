@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import TypeVar
@@ -39,13 +40,24 @@ def _allowing(workers: int) -> Iterator[None]:
         _ALLOWED.reset(token)
 
 
-def spread(function: Callable[[Item], Done], tasks: Iterable[Item]) -> Iterator[Done]:
-    """The results in order, from as many threads as are allowed."""
-    if _ALLOWED.get() == 1:
+def spread(
+    function: Callable[[Item], Done],
+    tasks: Iterable[Item],
+    workers: int | None = None,
+    cancelled: threading.Event | None = None,
+) -> Generator[Done, None, None]:
+    """The results in order, from so many threads, or from as many as are allowed.
+
+    ``cancelled`` is set once no more are wanted.
+    """
+    workers = workers or _ALLOWED.get()
+    if workers == 1:
         yield from map(function, tasks)
         return
-    pool = ThreadPoolExecutor(_ALLOWED.get())
+    pool = ThreadPoolExecutor(workers)
     try:
         yield from pool.map(function, tasks)
     finally:
+        if cancelled is not None:
+            cancelled.set()
         pool.shutdown(cancel_futures=True)

@@ -5,18 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._driver.watchers import ProgressBar, Watcher
-from .._input.checks import (
-    Array,
-    as_numbers,
-    check_count,
-    check_flag,
-    check_number,
-    check_rng,
-    require_finite,
-)
+from .._driver.watchers import Caller, Recorder, Watcher
+from .._input.checks import Array, as_shaped, check_count, check_number, check_rng, require_finite
+from .._input.precision import double
 from .._problem.request import Request, default_rtol
 from .._result import Snapshot
 from ..kernels.state import NEVER
@@ -44,16 +36,6 @@ class Call(NamedTuple):
     workers: Any = 1
 
 
-def check_unknowns(name: str, given: ArrayLike, shape: tuple[int, int], b: Array) -> Array:
-    vector, width = as_numbers(name, given), shape[1]
-    if vector.shape not in ((width,), (width, *b.shape[1:])):
-        raise ValueError(
-            f"{name} must have shape {(width, *b.shape[1:])} for A of shape {shape} and "
-            f"b of shape {b.shape}; got {vector.shape}"
-        )
-    return vector
-
-
 def request_for(planner: Planner, b: Array, x0: Array | None, call: Call) -> Request:
     dtype = planner.dtype
     if b.dtype.kind == "c" or (x0 is not None and x0.dtype.kind == "c"):
@@ -74,6 +56,7 @@ def request_for(planner: Planner, b: Array, x0: Array | None, call: Call) -> Req
         dtype=dtype,
         rtol_is_unset=call.rtol is None,
         to_rounding_level=stopping_is_unset and planner.is_default,
+        is_open=planner.is_default or planner.options.is_open,
         by_default=planner.is_default,
         limited=call.maxiter is not None,
         sweeps=None if call.sweeps is None else check_count("sweeps", call.sweeps),
@@ -85,32 +68,25 @@ def request_for(planner: Planner, b: Array, x0: Array | None, call: Call) -> Req
 def _check_noise(noise: Any, b: Array) -> float | Array:
     if b.ndim == 1 or np.ndim(noise) == 0:
         return check_number("noise", noise)
-    if np.shape(noise) != b.shape[1:]:
-        raise ValueError(
-            f"noise must be a number, or have shape {b.shape[1:]} for b of shape {b.shape}; "
-            f"got {np.shape(noise)}"
-        )
-    return np.array([check_number("noise", each) for each in noise])
+    levels = as_shaped("noise", noise, b.shape[1:])
+    return np.array([check_number("noise", each) for each in levels])
 
 
-def watcher_for(planner: Planner, b: Array, request: Request, call: Call) -> Watcher | None:
+def watchers_for(planner: Planner, b: Array, call: Call) -> list[Watcher]:
     callback, every, x_true = call.callback, call.callback_every, call.x_true
-    record = check_count("record", call.record)
+    record, shape = check_count("record", call.record), planner.problem.shape
     every = None if every is None else check_count("callback_every", every, 1)
-    is_watched = callback is not None or record or x_true is not None
-    if not (check_flag("progress", call.progress) or is_watched):
-        return None
-    if is_watched and b.ndim == 2:
+    if b.ndim == 2 and (callback is not None or record or x_true is not None):
         raise ValueError(
             f"callback, record and x_true need a b of shape ({len(b)},); got {b.shape}"
         )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one snapshot, not {callback!r}")
     if x_true is not None:
-        x_true = check_unknowns("x_true", x_true, planner.problem.shape, b)
-        require_finite("x_true", x_true)
-    bar = ProgressBar() if call.progress else None
-    return Watcher(request.dtype, callback, every, record, x_true, bar, planner.options.is_open)
+        x_true = as_shaped("x_true", x_true, shape[1:], of=shape)
+        require_finite("x_true", x_true := x_true.astype(double(x_true.dtype)))
+    watchers: list[Watcher] = [Recorder(record, b, x_true)] if record else []
+    return watchers if callback is None else [*watchers, Caller(callback, every)]
 
 
 def check_seed(rng: Seed) -> Seed:

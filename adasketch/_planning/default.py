@@ -63,10 +63,8 @@ class Default(Planner):
             self.problem.survey()
         for guess in self.once(Guess, self._rows, Guess):
             if guess.applies(facts, job) and (stepper := self._build(guess)):
-                monitor = None
-                if not stepper.is_direct:
-                    monitor = ConvergenceMonitor(stepper.count, most_sweeps=guess.most_sweeps)
-                yield Attempt(stepper, monitor)
+                limit = ConvergenceMonitor(stepper.count, most_sweeps=guess.most_sweeps)
+                yield Attempt(stepper) if stepper.is_direct else Attempt(stepper, limit)
         self.problem.survey()
         first = self.once(solves, self._direct_at_once, solves)
         if first is None:

@@ -1,4 +1,4 @@
-"""The direct plans for a matrix: what each costs, and its factor if that proves sound."""
+"""The direct plans: what each costs, and its factor or stepper if that proves sound."""
 
 import math
 
@@ -9,9 +9,12 @@ from .._direct.deflation import deflated, least_shift
 from .._direct.factors import Factor
 from .._direct.orthogonal import SQUARES_NEEDED
 from .._methods import METHOD_OF_SIDE
+from .._problem.constraints import Box
+from .._steppers.active_set import ActiveSet, largest_block
 from .._steppers.guesses import sample_size
 from .._steppers.refinement import Refinement
 from .._steppers.stepper import Stepper
+from ..kernels.state import COLUMNS
 from . import costs
 from .cholesky import Cholesky
 from .facts import Facts
@@ -20,6 +23,7 @@ LARGEST_NAMED_BLOCK = 20_000  # sparse; a larger block that a caller names must 
 _SAMPLE_SWEEPS = 12  # a sample that costs more passes over A is not worth the risk
 _SAMPLE_ENTRIES = 50_000  # below this a factor of all rows costs little more than Python does
 _DEFLATION_CALLS = 10  # its work in Python and SciPy
+_USUAL_STEPS = 100  # of the active set; far more variables than that join several at a time
 
 
 def sample_applies(facts: Facts) -> bool:
@@ -98,3 +102,27 @@ def augmented_cost(facts: Facts, allowance: float) -> float:
 def qr_cost(facts: Facts, _allowance: float) -> float:
     needed = SQUARES_NEEDED * facts.short**2 * np.dtype(facts.problem.double).itemsize
     return costs.qr(facts.long, facts.short) if needed <= facts.problem.memory_limit else math.inf
+
+
+def _active_set_costs(facts: Facts) -> tuple[float, float]:
+    """Of all solves by the Gram matrix, and by QR alone. ∞ where there is no room."""
+    problem, (height, width) = facts.problem, facts.problem.shape
+    size, length = largest_block(problem.shape, problem.damp)
+    by_gram = by_basis = math.inf
+    if 8 * (width * width + size * size) <= problem.memory_limit:
+        forming = costs.dense_gram(width, 1 if problem.sparse else height)
+        by_gram = forming + facts.solves * costs.active_set(size, width)
+    if 8 * size * (size + length) <= problem.memory_limit:
+        passes = min(3 * size, _USUAL_STEPS) * costs.sweep(problem, 1)
+        by_basis = facts.solves * (passes + costs.active_set(size, 8 * length))
+    return by_gram, by_basis
+
+
+def exact_cost(facts: Facts, _allowance: float = math.inf) -> float:
+    return min(_active_set_costs(facts)) if isinstance(facts.problem.constraint, Box) else math.inf
+
+
+def by_active_set(facts: Facts) -> Stepper:
+    by_gram, by_basis = _active_set_costs(facts)
+    pays = by_gram <= by_basis and facts.problem.entries > 0
+    return ActiveSet(facts.problem, Cholesky(facts.problem, COLUMNS).as_array().T if pays else None)

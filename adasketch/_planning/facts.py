@@ -49,11 +49,9 @@ class Facts:
     def __init__(self, problem: Problem, solves: float, relaxation: float) -> None:
         self.problem, self.solves, self.relaxation = problem, solves, relaxation
         self.sparse, self.damped = problem.sparse, problem.damp > 0
-        height, width = problem.shape
-        self.tall, self.square = height >= width, height == width
-        self.overdetermined = height > width
-        self.short, self.long = (width, height) if self.tall else (height, width)
-        self.short_side = COLUMNS if self.tall else ROWS
+        self.short, self.long, self.tall = problem.short, problem.long, not problem.wide
+        self.square = self.short == self.long
+        self.overdetermined = self.tall and not self.square
         self.large = problem.sparse and problem.entries > _UNCACHED
 
     @lazy
@@ -169,7 +167,7 @@ class Facts:
 
     @lazy
     def gram(self) -> Cholesky:
-        return Cholesky(self.problem, self.short_side)
+        return Cholesky(self.problem, COLUMNS if self.tall else ROWS)
 
     @lazy
     def lu(self) -> LU:

@@ -10,17 +10,8 @@ from .._input.lazy import lazy
 from .._input.memory import require_memory
 from .._methods import METHOD_OF_SIDE, CoordinateDescent, GaussSeidel, Kaczmarz, Method
 from .._problem.problem import Problem
-from .._rules import (
-    RULES,
-    SIMULTANEOUS_NORM,
-    SIMULTANEOUS_SIRT,
-    AdaptiveBlocks,
-    Quantile,
-    Rule,
-    RuleOption,
-    Simultaneous,
-)
-from .._sketching.sketch_set import build, is_one_block, require_definite, side_of, unscaled
+from .._rules import RULES, AdaptiveBlocks, Quantile, Rule, RuleOption, Simultaneous
+from .._sketching.sketch_set import build, require_definite, side_of, unscaled
 from .._steppers.blocks import BlockSteps
 from .._steppers.grams import Hermitian, Normal
 from .._steppers.loop import LoopOptions
@@ -83,7 +74,7 @@ class Named(Planner):
     def _sides(self) -> list[int]:
         """The short side has the smaller Gram matrix; columns also solve what rows cannot."""
         (height, width), rule = self.problem.shape, self.options.rule
-        if isinstance(rule, Quantile) or rule == SIMULTANEOUS_SIRT:
+        if isinstance(rule, Quantile) or rule == Simultaneous("sirt"):
             return [ROWS]
         if isinstance(rule, AdaptiveBlocks) and self.facts.may_be_definite:
             return [COORDINATES]
@@ -108,7 +99,7 @@ class Named(Planner):
         problem, relaxation = self.problem, self.options.relaxation
         if isinstance(rule, AdaptiveBlocks):
             return _in_blocks(problem, side_of(method), rule, accelerate, relaxation)
-        if rule == SIMULTANEOUS_SIRT:
+        if rule == Simultaneous("sirt"):
             return SIRT(problem, relaxation)
         if not problem.stored:
             if isinstance(rule, Simultaneous):
@@ -121,8 +112,8 @@ class Named(Planner):
             return stepper
         in_double = self.options.rule is None
         options = LoopOptions(accelerate, relaxation, self.facts.solves, in_double)
-        if rule == SIMULTANEOUS_NORM:
-            return AllAtOnce(unscaled(problem, method), SIMULTANEOUS_NORM, options)
+        if rule == Simultaneous("norm"):
+            return AllAtOnce(unscaled(problem, method), Simultaneous("norm"), options)
         sketches = self.once(id(method), build, problem, method)
         if isinstance(rule, Simultaneous):
             return AllAtOnce(sketches, rule, options)
@@ -152,7 +143,8 @@ def _in_blocks(
 
 def _one_block_factor(problem: Problem, method: Method) -> Factor | None:
     """For a method with one block of full rank. Any other is left to the loop's own blocks."""
-    if not is_one_block(method, problem):
+    block_size = getattr(method, "block_size", 1)  # which is 1 where the blocks are listed
+    if block_size < max(problem.shape[side_of(method) == COLUMNS], 2) or not problem.short:
         return None
     if isinstance(method, GaussSeidel):
         require_definite(problem)

@@ -42,7 +42,7 @@ def find_null_space(
         goal = _FIRST_FALL * norm(problem.times(vector)) / math.sqrt(width)
         while True:
             request = Request(rtol=0.0, atol=goal, maxiter=maxiter, dtype=vector.dtype)
-            outcome = drive(stepper, zeros, vector, request, monitor=new_monitor())
+            outcome = drive(stepper, zeros, vector, request, new_monitor())
             if outcome.status != SOLVED:
                 return None, outcome.iterations / stepper.count if outcome.status == TOO_SLOW else 0
             vector = outcome.x - (basis.conj() @ outcome.x) @ basis

@@ -13,15 +13,7 @@ from .._problem.problem import Problem
 from .._problem.products import ProductProblem
 from .._problem.rows import RowProblem
 from .._problem.stored import StoredProblem, as_stored
-from .._rules import (
-    RULES,
-    SIMULTANEOUS_NORM,
-    SIMULTANEOUS_SIRT,
-    AdaptiveBlocks,
-    Quantile,
-    Rule,
-    RuleOption,
-)
+from .._rules import RULES, AdaptiveBlocks, Quantile, Rule, RuleOption, Simultaneous
 from .operators import is_worth_storing
 
 
@@ -124,7 +116,7 @@ def _check_operator(problem: Problem, options: Options) -> None:
             "rules need its rows or columns; pass a NumPy array, a scipy.sparse matrix or an "
             "adasketch.RowOperator, or leave the method, rule and accelerate on their defaults"
         )
-    if rule == SIMULTANEOUS_SIRT:
+    if rule == Simultaneous("sirt"):
         return
     if is_bounded:
         raise ValueError(
@@ -163,7 +155,7 @@ def _check_combination(problem: Problem, options: Options) -> None:
         if condition:
             raise ValueError(message.format(method))
 
-    if rule == SIMULTANEOUS_SIRT:
+    if rule == Simultaneous("sirt"):
         refuse(
             not by_single_rows,
             "Simultaneous('sirt') does not work with {}; use method='kaczmarz', without blocks",
@@ -213,7 +205,7 @@ def _check_combination(problem: Problem, options: Options) -> None:
         "'coordinate_descent', without blocks",
     )
     refuse(
-        rule == SIMULTANEOUS_NORM and not by_singles,
+        rule == Simultaneous("norm") and not by_singles,
         "Simultaneous('norm') does not work with {}; use rule='simultaneous'",
     )
     refuse(

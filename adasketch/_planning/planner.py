@@ -3,12 +3,13 @@
 Its choices depend on A and the options alone: what ran before never changes one.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._driver.drive import Answer, Attempt, drive_in_turn
+from .._driver.drive import Attempt, drive_in_turn
 from .._driver.early import drive_to_early_stop
 from .._driver.watchers import Watcher
 from .._input.checks import Array
@@ -72,15 +73,10 @@ class Planner:
         return default_maxiter(self.facts.long, self.facts.short)
 
     def answer(
-        self,
-        b: Array,
-        x0: Array | None,
-        request: Request,
-        watcher: Watcher | None = None,
-        columns: int = 1,
-    ) -> Answer:
+        self, b: Array, x0: Array | None, request: Request, *watchers: Watcher, columns: int = 1
+    ) -> Outcome:
         """For one weighted b, of so many ``columns``."""
         if request.stops_early:
-            return drive_to_early_stop(self.for_early_stopping(), b, x0, request, watcher)
-        job = Job(columns, b if x0 is None else None)
-        return drive_in_turn(lambda outcomes: self.attempts(job, outcomes), b, x0, request, watcher)
+            return drive_to_early_stop(self.for_early_stopping(), b, x0, request, *watchers)
+        attempts = functools.partial(self.attempts, Job(columns, b if x0 is None else None))
+        return drive_in_turn(attempts, b, x0, request, *watchers)

@@ -19,7 +19,7 @@ from .._methods import METHOD_OF_SIDE
 from .._problem.constraints import Box
 from .._problem.problem import Problem
 from .._problem.stored import as_stored
-from .._rules import RULES, SIMULTANEOUS_NORM, Rule
+from .._rules import RULES, Rule, Simultaneous
 from .._sketching.sketch_set import build, unscaled
 from .._steppers.cgls import CGLS
 from .._steppers.guesses import QuickCG, sample_of_rows
@@ -31,7 +31,7 @@ from .._steppers.simultaneous import AllAtOnce, BiCGSTAB
 from .._steppers.sirt import SIRT
 from .._steppers.stepper import Stepper
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from . import bounded, costs, factoring, operators
+from . import costs, factoring, operators
 from .facts import Facts
 from .named import plain_rule
 from .planner import Job
@@ -97,7 +97,7 @@ def _projections(facts: Facts, side: int, rule: Rule, accelerate: bool = False) 
 
 def _cg(facts: Facts, side: int, scaled: bool) -> Iteration:
     sketches = (build if scaled else unscaled)(facts.problem, METHOD_OF_SIDE[side])
-    name = RULES["simultaneous"] if scaled else SIMULTANEOUS_NORM
+    name = RULES["simultaneous"] if scaled else Simultaneous("norm")
     return AllAtOnce(sketches, name, _options(facts, True))
 
 
@@ -241,7 +241,7 @@ PLANS: tuple[Any, ...] = (
         _always,
         lambda facts: ProjectedCG(facts.problem),
         most_sweeps=lambda facts: (
-            bounded.exact_cost(facts) / facts.solves / costs.projected_step(facts.problem)
+            factoring.exact_cost(facts) / facts.solves / costs.projected_step(facts.problem)
         ),
         kinds=(CONSTRAINED,),
         uses=(SOLVE, EARLY_STOP),
@@ -318,7 +318,9 @@ PLANS: tuple[Any, ...] = (
         lambda facts: orthogonal(facts.problem, keep_basis=False),
         uses=(HANDLE,),
     ),
-    Direct("active set", _always, bounded.exact_cost, bounded.by_active_set, kinds=(CONSTRAINED,)),
+    Direct(
+        "active set", _always, factoring.exact_cost, factoring.by_active_set, kinds=(CONSTRAINED,)
+    ),
     Direct(
         "storing the operator",
         _always,

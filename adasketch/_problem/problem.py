@@ -15,14 +15,13 @@ from .._input.checks import Array, check_row_weights
 from .._input.lazy import lazy
 from .._input.memory import default_limit
 from .._input.precision import EPSILON, double
-from .._input.storage import probe
+from .._input.storage import adjoint_of, probe
 from ..kernels.algebra.matrices import Matrix
-from ..kernels.driving.iterates import Equations, Norms
+from ..kernels.driving.iterates import Norms
 from ..kernels.stopping.verdict import Limits
 from .constraints import Constraint
 
 Value = TypeVar("Value")
-_UNBOUNDED = np.empty((2, 0))
 _IN_RANGE = 1e100  # ‖A‖² of an operator, which cannot be rescaled
 EMPTY_ROW = 1e-290  # a squared norm whose inverse would leave no room for a sum
 
@@ -72,6 +71,8 @@ class Problem:
         memory_limit: float | None = None,
     ) -> None:
         self.shape = int(shape[0]), int(shape[1])
+        self.short, self.long = sorted(self.shape)
+        self.wide = self.shape[0] < self.shape[1]
         self.dtype, self.double, self.epsilon = dtype, double(dtype), EPSILON[dtype.char]
         self.damp, self.exponent = damp, 0
         self.weights = None if weights is None else check_row_weights(weights, self.shape[:1])
@@ -139,7 +140,7 @@ class Problem:
 
     def operator(self, of_columns: bool) -> Matrix:
         """Of a stored A: M, whose rows are those of A or of Aᴴ."""
-        raise NotImplementedError
+        return adjoint_of(self.matrix) if of_columns else self.matrix
 
     def rows(self, of_columns: bool) -> Matrix:
         """The same M, stored by rows."""
@@ -200,8 +201,3 @@ class Problem:
             bounded_drift=bounded_drift,
             longest_row=self.longest_row,
         )
-
-    def equations(self, kept: int = 0) -> Equations:
-        """As compiled code sees it."""
-        bounds = _UNBOUNDED if self.constraint is None else self.constraint.as_bounds()
-        return Equations(self.matrix, self.exponent, self.damp, bounds, kept)

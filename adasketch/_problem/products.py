@@ -108,11 +108,10 @@ class ProductProblem(Problem):
 
     def to_array(self) -> Array:
         """By a product for each row or for each column, whichever are fewer."""
-        wide, short = self.shape[0] < self.shape[1], min(self.shape)
-        images = np.empty((short, max(self.shape)), self.dtype)
-        for k in range(short):
-            images[k] = self.times(np.eye(1, short, k, self.double)[0], wide)
-        return images.conj() if wide else images.T
+        images = np.empty((self.short, self.long), self.dtype)
+        for k in range(self.short):
+            images[k] = self.times(np.eye(1, self.short, k, self.double)[0], self.wide)
+        return images.conj() if self.wide else images.T
 
 
 def _squares(images: Array) -> Array:

@@ -10,10 +10,6 @@ from .._input.checks import Array, require_finite
 from ..kernels.state import Tolerances
 
 
-def fixed_seed() -> Array:
-    return np.zeros(1, np.uint64)
-
-
 class Request(NamedTuple):
     rtol: float
     atol: float
@@ -21,18 +17,25 @@ class Request(NamedTuple):
     dtype: np.dtype[Any]  # of x
     rtol_is_unset: bool = False  # see `Tolerances`
     to_rounding_level: bool = False
-    by_default: bool = False  # no method or rule is named, so plans may follow each other
+    is_open: bool = False  # no method or rule is named
+    by_default: bool = False  # and the default's plans may follow each other
     limited: bool = True  # maxiter is the caller's own
     sweeps: int | None = None
     noise: Any = None  # a number; in a batch, one for each right-hand side
-    seeds: Callable[[], Array] = fixed_seed  # one for each right-hand side, drawn if needed
+    seeds: Callable[[], Array] = lambda: np.zeros(1, np.uint64)  # one for each right-hand side
     cancelled: threading.Event | None = None
+    earlier_steps: int = 0  # of the plans that ran before
+    earlier_flops: float = 0.0
 
     @property
     def tolerances(self) -> Tolerances:
-        return Tolerances(
-            self.rtol, self.atol, self.maxiter, self.rtol_is_unset, self.to_rounding_level
-        )
+        flags = self.rtol_is_unset, self.to_rounding_level, self.sweeps is not None
+        return Tolerances(self.rtol, self.atol, self.maxiter, *flags)
+
+    @property
+    def has_one_limit(self) -> bool:
+        """``maxiter`` is for all plans together."""
+        return self.limited or not self.by_default
 
     @property
     def stops_early(self) -> bool:

@@ -17,7 +17,7 @@ _SAMPLED_ROWS = 32  # they stand for all in the norms of a Hermitian A, which on
 _AGREEMENT = 1e4  # ε, between two entries that the caller's code may compute in different ways
 
 
-def check_square(square: Array, diagonal: Array, indices: Array, epsilon: float) -> None:
+def _check_square(square: Array, diagonal: Array, indices: Array, epsilon: float) -> None:
     """Hold A[indices, indices] to what its ``diagonal`` has promised."""
     promised, slack = diagonal[indices], _AGREEMENT * epsilon
     faults = np.flatnonzero(abs(square.diagonal() - promised) > slack * promised)
@@ -52,7 +52,6 @@ class RowProblem(Problem):
             return self.exact_sums
         indices = np.unique(np.linspace(0, height - 1, _SAMPLED_ROWS).astype(np.int64))
         sample = dense_array(self.fetch(indices, False))
-        check_square(sample[:, indices], diagonal, indices, self.epsilon)
         others = abs(sample) ** 2
         others[np.arange(len(indices)), indices] = 0
         rows = diagonal**2 + height * others.mean(axis=0)
@@ -91,7 +90,10 @@ class RowProblem(Problem):
 
     def fetch(self, indices: Array, of_columns: bool) -> Any:
         assert not of_columns
-        return self._weighted(self.source._rows(indices), indices)
+        rows, diagonal = self.source._rows(indices), self.hermitian_diagonal
+        if diagonal is not None:
+            _check_square(dense_array(rows[:, indices]), diagonal, indices, self.epsilon)
+        return self._weighted(rows, indices)
 
     def panels(self) -> Iterator[tuple[slice, Any]]:
         for part, rows in self.source._panels():
@@ -103,5 +105,5 @@ class RowProblem(Problem):
         for part, rows in self.panels():
             array[part] = dense_array(rows)
         if self.hermitian_diagonal is not None:
-            check_square(array, self.hermitian_diagonal, np.arange(len(array)), self.epsilon)
+            _check_square(array, self.hermitian_diagonal, np.arange(len(array)), self.epsilon)
         return array

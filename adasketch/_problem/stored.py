@@ -13,12 +13,12 @@ from .._input.lazy import lazy
 from .._input.memory import default_limit, require_memory
 from .._input.precision import working_dtype
 from .._input.storage import (
-    adjoint_of,
     by_parts,
     by_rows,
     column_panels,
     dense_matrix,
     dense_rows,
+    divided,
     frozen,
     is_mapped,
     probe,
@@ -125,11 +125,7 @@ class StoredProblem(Problem):
         self.exponent = math.frexp(max(*ends, self.damp))[1] // 2 * 2
         if self.exponent:
             self._require_room_for_copy()
-            values = np.array(values, self.dtype, order="C")
-            numbers = values.view(values.real.dtype)
-            with np.errstate(under="ignore"):
-                np.ldexp(numbers, -self.exponent, out=numbers)
-            self.matrix = self.matrix._replace(values=frozen(values))
+            self.matrix = divided(self.matrix, self.exponent, self.dtype)
             self.damp = math.ldexp(self.damp, -self.exponent)
             self._squares.clear()
             self._held = None
@@ -218,9 +214,6 @@ class StoredProblem(Problem):
     def fetch(self, indices: Array, of_columns: bool) -> Any:
         return to_array(self.rows(of_columns), indices).astype(self.double, copy=False)
 
-    def operator(self, of_columns: bool) -> Matrix:
-        return adjoint_of(self.matrix) if of_columns else self.matrix
-
     def rows(self, of_columns: bool) -> Matrix:
         return self._transposed if of_columns != self.matrix.adjoint else self.operator(of_columns)
 
@@ -239,21 +232,19 @@ class StoredProblem(Problem):
         if isinstance(self.matrix, Sparse):
             diagonal, work = np.empty(size), np.empty((2, size), self.double)
             squares = self.squares(self.matrix.adjoint)
-            asymmetry = probe_symmetry(self.matrix, squares, diagonal, work[0], work[1])
-            return self._note_hermitian(diagonal) if asymmetry <= allowed else None
-        # Two products read A in order, where comparing A_ij with A_ji would read it across.
-        values, vector = self.matrix.values, probe(size).astype(self.double)
-        row, column = values[:1].astype(self.double), values[:, :1].T.conj()
-        if np.linalg.norm(row - column) > 2 * allowed * np.linalg.norm(row):
-            return None
-        difference = abs(self.times(vector) - self.times(vector, True))
-        symmetric = (difference <= allowed * np.sqrt(self.squares(self.matrix.adjoint))).all()
-        return (
-            self._note_hermitian(values.diagonal().real.astype(np.float64)) if symmetric else None
-        )
-
-    def _note_hermitian(self, diagonal: Array) -> Array:
-        self._squares.setdefault(not self.matrix.adjoint, self._squares[self.matrix.adjoint])
+            if not probe_symmetry(self.matrix, squares, diagonal, work[0], work[1]) <= allowed:
+                return None
+        else:  # two products read A in order, where comparing A_ij with A_ji would read it across
+            values, vector = self.matrix.values, probe(size).astype(self.double)
+            row, column = values[:1].astype(self.double), values[:, :1].T.conj()
+            if np.linalg.norm(row - column) > 2 * allowed * np.linalg.norm(row):
+                return None
+            squares = self.squares(self.matrix.adjoint)
+            difference = abs(self.times(vector) - self.times(vector, True))
+            if not (difference <= allowed * np.sqrt(squares)).all():
+                return None
+            diagonal = values.diagonal().real.astype(np.float64)
+        self._squares.setdefault(not self.matrix.adjoint, squares)
         return diagonal
 
 

@@ -39,7 +39,7 @@ def _panels(matrix: Matrix, members: Array, problem: Problem) -> Any:
         yield np.asarray(dense_array(part), double(matrix.values.dtype))
 
 
-def factor_itself(matrix: Matrix, members: Array, problem: Problem) -> Array:
+def _factor_itself(matrix: Matrix, members: Array, problem: Problem) -> Array:
     """W from the singular values of the block itself, whose Gram matrix would square κ."""
     size, width = len(members), 0
     triangle: Any = problem.damp * np.eye(size) if problem.damp else np.zeros((0, size))
@@ -130,7 +130,7 @@ def _factor_distinct(matrix: Matrix, block: Array, problem: Problem) -> Array:
     """An index that a block repeats adds nothing to its sketch."""
     factor = np.zeros((len(block), len(block)), double(matrix.values.dtype))
     distinct, places = np.unique(block, return_index=True)
-    factor[: len(places), places] = factor_itself(matrix, distinct, problem)
+    factor[: len(places), places] = _factor_itself(matrix, distinct, problem)
     return factor
 
 

@@ -17,7 +17,7 @@ from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Matrix
 from ..kernels.residuals.whiteners import Blocks, Explicit, Scales
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
-from .blocks import NOT_DEFINITE, as_sparse, factor_itself, whiten_blocks
+from .blocks import NOT_DEFINITE, as_sparse, whiten_blocks
 from .norms import factor_norm
 
 
@@ -69,7 +69,9 @@ class SketchSet:
     def whitening(self) -> Any:
         """W as a SciPy matrix."""
         if isinstance(self.whitener, Scales):
-            return scipy.sparse.diags_array(self.whitener.scales, format="csr")
+            places = np.arange(self.size + 1)
+            parts = self.whitener.scales, places[:-1], places
+            return scipy.sparse.csr_array(parts, (self.size, self.size))
         height = self.size if self.general else self.problem.shape[self.side == COLUMNS]
         return as_sparse(self.whitener, height)
 
@@ -78,12 +80,6 @@ def side_of(method: Method) -> int:
     if isinstance(method, Kaczmarz):
         return ROWS
     return COLUMNS if isinstance(method, CoordinateDescent) else COORDINATES
-
-
-def is_one_block(method: Method, problem: Problem) -> bool:
-    if isinstance(method, SketchAndProject) or is_single(method) or method.blocks is not None:
-        return False
-    return 0 not in problem.shape and method.block_size >= problem.shape[side_of(method) == COLUMNS]
 
 
 def _squares(problem: Problem, method: Method) -> Array:
@@ -127,18 +123,6 @@ def by_diagonal(problem: Problem, diagonal: Array) -> SketchSet:
     """The coordinates of any square A, Hermitian or not, scaled by the size of its diagonal."""
     scales = Scales(_inverse_roots(diagonal, problem.dtype))
     return SketchSet(problem, GaussSeidel(), scales, general=problem.rows(False))
-
-
-def _one_block(problem: Problem, method: Method) -> SketchSet:
-    """All rows or columns as one sketch, of any rank."""
-    side = side_of(method)
-    size, other = problem.shape[side == COLUMNS], problem.shape[side != COLUMNS]
-    needed = size * size * np.dtype(problem.double).itemsize
-    require_memory("factoring one block", needed, problem.memory_limit, "smaller blocks")
-    starts, members = np.array([0, size]), np.arange(size)
-    factors = factor_itself(problem.operator(side == COLUMNS), members, problem)
-    blocks = Blocks(starts, members, starts * size, factors.ravel())
-    return SketchSet(problem, method, blocks, flops=2.0 * size * size * (other + 6 * size))
 
 
 def block_members(
@@ -201,8 +185,6 @@ def build(problem: Problem, method: Method) -> SketchSet:
     if is_single(method) or (method.blocks is None and 0 in problem.shape):
         scales = Scales(_inverse_roots(_squares(problem, method), problem.dtype))
         return SketchSet(problem, method, scales, flops=2.0 * problem.entries)
-    if is_one_block(method, problem) and not hermitian:
-        return _one_block(problem, method)
     starts, members = block_members(method, size)
     blocks = whiten_blocks(problem.rows(side == COLUMNS), starts, members, hermitian, problem)
     sizes = np.diff(starts).astype(np.float64)

@@ -7,8 +7,9 @@ import numpy as np
 from .._input.memory import aligned_zeros
 from .._input.precision import double
 from .._input.storage import shape_of
+from .._problem.problem import Problem
 from ..kernels.algebra.matrices import is_scattered
-from ..kernels.driving.iterates import Iterates
+from ..kernels.driving.iterates import Equations, Iterates, Workspace
 from ..kernels.loop import Corrections
 from ..kernels.residuals.grams import Implicit
 from ..kernels.residuals.layouts import Box, Groups, Layout, Singles
@@ -18,21 +19,30 @@ from ..kernels.state import COLUMNS, ROWS, Run, Task, new_records
 from ..kernels.stopping.judge import Records
 from ..kernels.stopping.schedule import Schedule
 from ..kernels.stopping.stall import Stall
+from ..kernels.stopping.verdict import Limits
 from .gram import DENSE, Form
 from .sketch_set import SketchSet
 
 
-def new_iterates(
-    shape: tuple[int, int], damped: bool, dtype: np.dtype[Any], columns: int
-) -> Iterates:
+def new_workspace(
+    equations: Equations, shape: tuple[int, int], dtype: np.dtype[Any], columns: int = 1
+) -> Workspace:
     (height, width), held = shape, double(dtype)
     b, residuals = np.empty((2, columns, height), held)
-    x, base, best, earlier, gradients = np.empty((5, columns, width), held)
-    duals, base_duals = np.empty((2, columns, height if damped else 0), held)
-    squares = np.empty(width)
-    squares[:1] = np.nan
-    vectors = b, residuals, x, base, best, earlier, gradients, duals, base_duals
-    return Iterates(*vectors, squares, np.empty(1, dtype), np.empty(columns, bool))
+    of_unknowns = np.empty((6, columns, width), held)
+    duals = np.empty((2, columns, height if equations.damp else 0), held)
+    squares, cell, wanted = np.full(width, np.nan), np.empty(1, dtype), np.empty(columns, bool)
+    iterates = Iterates(b, residuals, *of_unknowns, *duals, squares, cell, wanted)  # type: ignore[call-arg]
+    return Workspace(equations, iterates, all_records(columns), np.empty(0), np.zeros(1, np.int64))
+
+
+def workspace_for(
+    problem: Problem, limits: Limits, dtype: np.dtype[Any], columns: int = 1, kept: int = 0
+) -> Workspace:
+    bounds = np.empty((2, 0)) if problem.constraint is None else problem.constraint.as_bounds()
+    equations = Equations(None, problem.exponent, problem.damp, bounds, kept, limits)
+    shared = new_workspace(equations, problem.shape, dtype, columns)
+    return shared if problem.roots is None else shared._replace(roots=problem.roots)
 
 
 def all_records(columns: int) -> Records:

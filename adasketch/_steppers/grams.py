@@ -9,7 +9,7 @@ import numpy as np
 from .._input.checks import Array
 from .._input.storage import by_parts, dense_array, in_single
 from .._problem.problem import Problem
-from .._problem.rows import RowProblem, check_square
+from .._problem.rows import RowProblem
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 
 Times = Callable[[Array], Array]
@@ -57,22 +57,14 @@ class Hermitian:
     def rows(self, indices: Array) -> Array:
         if hasattr(self._source, "_block"):
             return self._source._rows(indices)  # type: ignore[no-any-return, union-attr]
-        rows = dense_array(self.problem.fetch(indices, False))
-        self._check(rows[:, indices], indices)
-        return rows
-
-    def _check(self, square: Array, indices: Array) -> None:
-        if self._source is not None:
-            check_square(square, self.diagonal, indices, self.problem.epsilon)
+        return dense_array(self.problem.fetch(indices, False))
 
     def block(self, indices: Array) -> tuple[Array, Times]:
         """A new G[J, J], and the product with G[:, J]."""
         if hasattr(self._source, "_block"):
             return self._source._block(indices)  # type: ignore[no-any-return, union-attr]
         rows = self.problem.fetch(indices, False)
-        square = dense_array(rows[:, indices])
-        self._check(square, indices)
-        return square, lambda vector: apply(rows, vector, True)
+        return dense_array(rows[:, indices]), lambda vector: apply(rows, vector, True)
 
     def times(self, vector: Array) -> Array:
         return self.problem.times(vector)

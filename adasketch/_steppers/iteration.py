@@ -10,12 +10,10 @@ from .._input.checks import Array
 from .._input.lazy import lazy
 from .._problem.problem import Problem
 from .._result import Plan
-from ..kernels import state
 from ..kernels.state import COLUMNS, COORDINATES, Task
-from ..kernels.stopping.judge import Records
 from ..kernels.stopping.schedule import Pace
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, Limits
-from .stepper import Outcome, Run, Stepper
+from .stepper import Outcome, Stepper
 
 _RECURRENCE_NOISE = 32  # ε that a recurrence gathers before it is replaced
 _ROUNDING = 4  # ε of misfit that restarted iterations reliably reach, beside that of long sums
@@ -70,42 +68,28 @@ class Iteration(Stepper):
     def imbalance(self) -> float:
         return self.problem.imbalance(self.scales_columns)
 
-
-class IterativeRun(Run):
-    records: Records
-    _accepted: tuple[Array, float] | None = None  # x and ‖r‖ as they first met the tolerance
-
-    def _note_if_accepted(self, x: Array) -> None:
-        """After a test."""
-        tasks = self.records.tasks
-        if self._accepted is None and tasks["accepted_at"][0] >= 0:
-            self._accepted = x.copy(), tasks["residual"][0]
-
-    def _least_gradient(self, task: Task) -> float:
-        return task.least_gradient
-
-    def _assess(self, outcome: Outcome, stepper: Iteration, x: Array, curvature: float) -> None:
+    def assess(
+        self, outcome: Outcome, task: Task, x: Array, accepted: Array, curvature: float
+    ) -> None:
         """Estimate the error of an x that was to reach rounding level, and has converged.
 
-        ``curvature`` is the least that the search directions have shown of G.
+        ``accepted`` is x as it first met the tolerance, and ``curvature`` the least that the
+        search directions have shown of G.
         """
-        task: Task = state.read(self.records.tasks)
-        limits, is_hermitian = stepper.limits, stepper.side == COORDINATES
-        condition = max(stepper.typical_diagonal / max(curvature, 1e-300), 1.0)
+        limits, is_hermitian = self.limits, self.side == COORDINATES
+        condition = max(self.typical_diagonal / max(curvature, 1e-300), 1.0)
         condition = condition if is_hermitian else math.sqrt(condition)
         if task.misfit <= limits.rounding:
             outcome.error = condition * task.misfit
             outcome.doubtful = outcome.error > FEW_DIGITS
         else:
-            weight = norm(stepper.lengths * x)
+            weight = norm(self.lengths * x)
             outcome.error, outcome.doubtful = error_above_rounding(
-                task, limits.epsilon, condition, stepper.imbalance, weight
+                task, limits.epsilon, condition, self.imbalance, weight
             )
             if not task.verified:
-                gradient = self._least_gradient(task)
-                unresolved = unresolved_error(limits, task.residual, gradient, weight, norm(x))
-                polished = polishing_error(self._accepted, x, task.residual)
-                outcome.error = max(outcome.error, unresolved, polished)
+                unresolved = unresolved_error(task, limits, weight, norm(x))
+                outcome.error = max(outcome.error, unresolved, polishing_error(task, accepted, x))
         outcome.doubtful |= condition > _SQUARABLE and not is_hermitian
 
 
@@ -128,26 +112,25 @@ def error_above_rounding(
     return error, error > trusted
 
 
-def unresolved_error(
-    limits: Limits, residual: float, gradient: float, weight: float, length: float
-) -> float:
+def unresolved_error(task: Task, limits: Limits, weight: float, length: float) -> float:
     """For an x of this ``length`` whose r is neither rounding nor proved to be noise in b.
 
     r then lies along singular values of about ‖Aᴴr‖/‖r‖, and x may be off by ‖r‖ over those.
     Where the gradient is only rounding, they may be as small as any.
     """
+    residual, gradient = task.residual, task.least_gradient
     noise = _GRADIENT_NOISE * limits.epsilon * limits.typical_column * weight
     if gradient <= min(noise, _STUCK * limits.typical_column * residual):
         return math.inf
     return residual / gradient * residual / length if length else 0.0
 
 
-def polishing_error(accepted: tuple[Array, float] | None, x: Array, residual: float) -> float:
+def polishing_error(task: Task, accepted: Array, x: Array) -> float:
     """From how far x has moved since it met the tolerance. Slow steps leave about as much again.
 
     The error falls more slowly than ‖r‖, because it lies where A is small.
     """
-    if accepted is None or not (x.any() and accepted[1]):
+    if not (x.any() and task.accepted_residual):
         return 0.0
-    moved, fall = norm(x - accepted[0]) / norm(x), residual / accepted[1]
+    moved, fall = norm(x - accepted) / norm(x), task.residual / task.accepted_residual
     return moved * math.sqrt(fall) * (1 + fall / _PLATEAU)

@@ -20,8 +20,8 @@ from ..kernels.stopping.judge import Trial, judge
 from ..kernels.stopping.schedule import Schedule, is_periodic, reason_to_test
 from ..kernels.stopping.stall import Stall, is_best, note_best
 from ..kernels.stopping.verdict import Evidence
-from .iteration import Iteration, IterativeRun
-from .stepper import Observation, Outcome, Run
+from .iteration import Iteration
+from .stepper import Outcome, Run
 
 _SWEEPS_TO_TEST = 32  # a test costs a pass, and most solves end sooner; twice that for CG
 
@@ -100,37 +100,37 @@ def _misfit(iterate: Iterate) -> float:
     return max(iterate.misfit(), iterate.peak_misfit())
 
 
-class _NumpyRun(IterativeRun):
+class _NumpyRun(Run):
     """What `kernels.driving.review` is to the compiled loop."""
 
+    stepper: NumpyStepper
+
     def __init__(self, stepper: NumpyStepper, iterate: Iterate) -> None:
-        self._stepper, self._steps, self._iterate = stepper, copy.copy(stepper), iterate
+        self.stepper, self._steps, self._iterate = stepper, copy.copy(stepper), iterate
         self._steps.begin(iterate)
-        self.records, request = all_records(1), iterate.request
+        self.records, self.request = all_records(1), iterate.request
         self._run, self._task, self._schedule, self._stall = map(state.view, self.records)
-        reset_records(self._run, self._task, self._schedule, self._stall, request.tolerances)
+        reset_records(self._run, self._task, self._schedule, self._stall, self.request.tolerances)
         task = self._task
         task.tolerance, task.reference = iterate.tolerance, iterate.reference
         task.start_residual, task.forced_size = iterate.plain_residual, iterate.forced_size
-        task.persistent = request.sweeps is not None
-        self._best = self._earlier = iterate.x
+        self._best = self._earlier = self._accepted = iterate.x
         self._measured_at = 0
-        self.test()
 
-    def advance(self, pause: int) -> bool:
+    def advance(self, pause: int) -> None:
         run, steps = self._run, self._steps
-        if run.reason != NOT_DUE or self.iterations >= pause:
-            return bool(run.reason != NOT_DUE)
+        if run.reason != NOT_DUE:
+            self._test()
+            return
         if self.iterations + steps.stride > run.maxiter:
             run.maxiter, run.reason = self.iterations, state.PERIODIC
-            return True
+            return
         self.iterations += steps.step(int(min(run.maxiter, pause)) - self.iterations)
         run.iterations = self.iterations
         run.broken, leg = steps.problem.agreed((steps.broken, steps.measure_leg()))
         if leg is not None:
             steps.foresee(leg[0], self._task, self._schedule, self._stall)
             run.reason = reason_to_test(self._schedule, steps.pace, run, *leg)
-        return bool(run.reason != NOT_DUE)
 
     def _measure(self) -> None:
         """Bring x and its true residual up to date."""
@@ -138,7 +138,7 @@ class _NumpyRun(IterativeRun):
             self._iterate.move_to(self._steps.moved())
             self._measured_at = self.iterations
 
-    def test(self) -> None:
+    def _test(self) -> None:
         self._measure()
         iterate, task = self._iterate, self._task
         is_solved, task.misfit = iterate.is_solved(self._steps.limits, _misfit)
@@ -148,7 +148,6 @@ class _NumpyRun(IterativeRun):
         else:
             self._judge()
         self.is_running = self._run.status == state.RUNNING
-        self._note_if_accepted(iterate.x)
 
     def _judge(self) -> None:
         iterate, steps = self._iterate, self._steps
@@ -164,8 +163,10 @@ class _NumpyRun(IterativeRun):
         level, moved = steps.problem.agreed((np.float64(level), norm(iterate.x - self._earlier)))
         if is_periodic(schedule, run):
             self._earlier = iterate.x
-        is_better = is_best(stall, seen)
+        is_better, accepted_at = is_best(stall, seen), task.accepted_at
         judge(Trial(run, task, schedule, stall, seen, level, moved), steps.limits, steps.pace)
+        if task.accepted_at != accepted_at:
+            self._accepted = iterate.x
         if is_better:
             note_best(stall, seen)
             self._best = iterate.x
@@ -175,22 +176,20 @@ class _NumpyRun(IterativeRun):
         elif run.status == state.RUNNING and run.restart:
             steps.restart(target, bool(run.keep_directions))
 
-    def observe(self) -> Observation:
+    def observe(self) -> Outcome:
         self._measure()
-        iterate = self._iterate
-        counts = self.iterations, -1, self._steps.flops, iterate.plain_residual
-        return Observation(*counts, iterate.x, iterate.b, iterate.x_unit, iterate.b_unit)
-
-    def stop(self, status: int) -> None:
-        self._run.status, self.is_running = status, False
-
-    def _least_gradient(self, task: Task) -> float:
-        return min(task.least_gradient, norm(self._iterate.movable(self._iterate.gradient())))
+        standing = int(self._run.status), int(self._task.cause), self.iterations
+        outcome = Outcome.of(self.stepper, self._iterate, *standing)
+        outcome.step_flops, outcome.flops = self._steps.flops, outcome.flops + self._steps.flops
+        return outcome
 
     def finish(self) -> Outcome:
-        iterate, steps = self._iterate, self._steps
-        outcome = Outcome.of(iterate, int(self._run.status), int(self._task.cause), self.iterations)
-        outcome.flops += steps.flops
-        if iterate.request.to_rounding_level and outcome.status <= state.LEAST_SQUARES:
-            self._assess(outcome, self._stepper, iterate.x, steps.least_curvature)
-        return steps.problem.agreed(outcome)
+        outcome, iterate, task = self.observe(), self._iterate, self._task
+        if self.request.to_rounding_level and outcome.status <= state.LEAST_SQUARES:
+            if not task.verified:
+                gradient = norm(iterate.movable(iterate.gradient()))
+                task.least_gradient = min(task.least_gradient, gradient)
+            curvature = self._steps.least_curvature
+            self.stepper.assess(outcome, task, iterate.x, self._accepted, curvature)
+        outcome.error, outcome.doubtful = iterate.problem.agreed((outcome.error, outcome.doubtful))
+        return outcome

@@ -82,7 +82,7 @@ class Projections(CompiledLoop):
             return math.nan
         sketches, sketched = self.sketches, np.empty(self.sketches.size, residual.dtype)
         source = self.problem.times(residual, True) if self.side == COLUMNS else residual
-        apply_whitener(self.sketching.whitener, source, sketched)
+        apply_whitener(sketches.explicit or sketches.whitener, source, sketched)
         losses = abs(sketched) ** 2
         if sketches.starts is not None:
             losses = np.add.reduceat(losses, sketches.starts[:-1])

@@ -15,6 +15,7 @@ from .._direct.factors import Factor
 from .._input.blas import norm, scale_rows
 from .._input.checks import Array
 from .._input.lazy import lazy
+from .._input.precision import double
 from .._input.storage import by_parts, dense_rows
 from .._methods import Method
 from .._problem.iterate import Iterate, every, some, where
@@ -22,15 +23,16 @@ from .._problem.problem import Problem
 from .._problem.request import Request
 from .._result import Plan
 from .._rules import RULES, Rule, Simultaneous, name_of
-from .._sketching.workspace import all_records, new_iterates
+from .._sketching.workspace import workspace_for
 from ..kernels import state
 from ..kernels.algebra.matrices import Dense
 from ..kernels.algebra.triangles import Triangles
-from ..kernels.driving.embedded import ByFactor, Halves, Handle
+from ..kernels.driving.factored import ByFactor, Halves, refine
 from ..kernels.state import COLUMNS, ROWS, RUNNING
 from ..kernels.stopping.refinement import Sizes, has_stagnated, refinement_progress, relative_change
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, FALLING, TINY, is_beyond_precision, verdict
-from .stepper import Observation, Outcome, Run, Stepper
+from ..kernels.toolchain.handles import Handle
+from .stepper import Outcome, Run, Stepper
 
 _WIDEST = 256  # columns, from which matrix-matrix products gain no more
 _PANEL_BYTES = 1 << 25
@@ -132,26 +134,26 @@ class Refinement(Stepper):
         identity = np.eye(problem.shape[factor.side == COLUMNS], dtype=problem.double)
         return dense_rows(np.ascontiguousarray(factor.solve(identity)))
 
-    def new_handle(self, dtype: np.dtype[Any]) -> Handle:
-        problem, side = self.problem, self.factor.side
-        iterates = new_iterates(problem.shape, problem.damp > 0, dtype, 1)
-        held, size = iterates.x.dtype, problem.shape[side != ROWS]
+    def new_handle(self, dtype: np.dtype[Any], columns: int, to_rounding_level: bool) -> Handle:
+        problem, side, held = self.problem, self.factor.side, double(dtype)
         inverse: Triangles | Dense | Halves = self._triangles or self._inverse
         if self.factor.root is not None:
             inverse = Halves(self._inverse, np.empty((1, self._inverse.width), held))
-        solved, work = np.empty((1, size), held), np.empty(size, held)
-        way = ByFactor(side, inverse, solved, work, self.limits, self.relaxation)
-        return Handle(problem.equations(), iterates, all_records(1), way)
+        solved, work = np.empty((2, 1, problem.shape[side != ROWS]), held)
+        way = ByFactor(side, inverse, solved, work[0], self.relaxation)
+        return Handle(workspace_for(problem, self.limits, dtype), (refine, (problem.matrix, way)))
 
 
 class _Refining(Run):
     """For a panel, the status, its cause and the counts have an entry for each column."""
 
+    stepper: Refinement
     _status, _cause, _counts = RUNNING, state.NO_STALL, 0
     _last_move = Sizes(math.inf, math.inf)
 
     def __init__(self, stepper: Refinement, iterate: Iterate) -> None:
-        self._stepper, self._iterate, self._limits = stepper, iterate, stepper.limits
+        self.stepper, self.request = stepper, iterate.request
+        self._iterate, self._limits = iterate, stepper.limits
         if iterate.b.ndim == 2:
             self._limits = stepper.limits._replace(rounding=stepper.panel_rounding)
         self._best, self._best_residual = iterate.x, iterate.residual
@@ -164,26 +166,25 @@ class _Refining(Run):
             self._cause = where(ends, cause, self._cause)
             self.is_running = some(self._status == RUNNING)
 
-    def advance(self, pause: int) -> bool:
-        stepper, iterate, side = self._stepper, self._iterate, self._stepper.factor.side
+    def advance(self, pause: int) -> None:
+        stepper, iterate, side = self.stepper, self._iterate, self.stepper.factor.side
         is_solved, fit = iterate.is_solved(self._limits, stepper.misfit)
         self._end(is_solved, state.SOLVED)
         if self.iterations >= stepper.most_steps:
             self._end(True, state.TOO_SLOW)
         if not self.is_running:
-            return False
+            return
         gradient = iterate.gradient() if side == COLUMNS else None
         move = stepper.move(iterate, gradient)
         if move is None:
             self._end(True, state.TOO_SLOW)
-            return False
+            return
         is_at_limit = self.iterations >= iterate.request.maxiter
         if is_at_limit or not (iterate.from_zero and every(norm(move) > 0)):
             self._judge(move, gradient, fit)
             self._end(is_at_limit, state.MAXITER)
         if self.is_running:
             self._take(move if stepper.relaxation == 1 else stepper.relaxation * move)
-        return False
 
     def _judge(self, move: Array, gradient: Array | None, fit: float) -> None:
         """The next correction shows how good x is."""
@@ -194,7 +195,7 @@ class _Refining(Run):
         last_change = relative_change(self._last_move, whole, iterate.residual)
         self._last_move, is_stuck = sizes, sizes.plain == 0
         if iterate.rtol or iterate.request.atol or not iterate.request.limited:
-            relaxation = self._stepper.relaxation
+            relaxation = self.stepper.relaxation
             is_stuck |= has_stagnated(self.iterations, change, last_change, relaxation)
         progress = refinement_progress(iterate, limits, change, is_stuck)
         if not some(progress != FALLING):
@@ -223,18 +224,15 @@ class _Refining(Run):
         else:
             self._best, self._best_residual = iterate.x, iterate.residual
 
-    def observe(self) -> Observation:
-        iterate, steps = self._iterate, self.iterations
-        flops = steps * self._stepper.factor.solve_flops
-        counts = steps, 0 if steps else -1, flops, iterate.plain_residual
-        return Observation(*counts, iterate.x, iterate.b, iterate.x_unit, iterate.b_unit)
-
-    def stop(self, status: int) -> None:
-        self._end(True, status)
+    def observe(self) -> Outcome:
+        outcome = Outcome.of(self.stepper, self._iterate, self._status, self._cause, self._counts)
+        outcome.step_flops = self.iterations * self.stepper.factor.solve_flops
+        outcome.sketch = 0 if self.iterations else -1
+        return outcome
 
     def finish(self) -> Outcome:
         """A stalled column gets its latest x, unless an earlier one fitted clearly better."""
         iterate, is_stalled = self._iterate, self._status == state.STALLED
         if self._best is not iterate.x and some(is_stalled):
             iterate.move_to(where(is_stalled, self._best, iterate.x))
-        return Outcome.of(iterate, self._status, self._cause, self._counts)
+        return self.observe()

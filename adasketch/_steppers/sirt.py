@@ -12,7 +12,7 @@ from .._input.checks import Array
 from .._methods import METHODS
 from .._problem.problem import Problem
 from .._result import Plan
-from .._rules import SIMULTANEOUS_SIRT
+from .._rules import Simultaneous
 from ..kernels.state import ROWS
 from .grams import Normal
 from .numpy_stepper import NumpyStepper
@@ -27,7 +27,7 @@ class SIRT(NumpyStepper):
             sizes = abs(panel)
             rows[part], columns = sizes.sum(axis=1), columns + sizes.sum(axis=0)
         self._by_row, self._by_column = inverse_or_zero(rows), relaxation * inverse_or_zero(columns)
-        plan = Plan("kaczmarz", SIMULTANEOUS_SIRT, False, "products with A")
+        plan = Plan("kaczmarz", Simultaneous("sirt"), False, "products with A")
         super().__init__(problem, plan, ROWS, Normal(problem, False).diagonal)
         self.setup_flops = 2.0 * problem.entries
 

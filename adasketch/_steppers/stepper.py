@@ -6,7 +6,7 @@ Threads share a stepper, so all that a solve changes belongs to its run.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,50 +17,38 @@ from .._problem.iterate import Iterate
 from .._problem.problem import Problem
 from .._problem.request import Request
 from .._result import Plan
-from ..kernels.driving.embedded import Handle
 from ..kernels.state import LEAST_SQUARES
 from ..kernels.stopping.judge import Records
 from ..kernels.stopping.verdict import TINY, Limits
-
-
-class Observation(NamedTuple):
-    """An iterate, in the units of its run."""
-
-    iterations: int
-    sketch: int  # the last one applied, or −1
-    flops: float
-    residual: float
-    x: Array
-    b: Array
-    x_unit: float
-    b_unit: float
+from ..kernels.toolchain.handles import Handle
 
 
 @dataclass(slots=True)
 class Outcome:
-    """For a panel, x has a column and the numbers have an entry for each right-hand side."""
+    """How a run stands: x, and then the fields of a `kernels.state.Report`.
 
+    For a panel, x has a column and the numbers have an entry for each right-hand side.
+    """
+
+    stepper: "Stepper"
     x: Array
     status: int
-    cause: int  # of a stall
+    cause: int
     iterations: int
     residual_norm: float
     relative_residual: float
     flops: float
+    step_flops: float = 0.0  # those without the stopping tests
+    sketch: int = -1  # the last one applied
     doubtful: bool = False  # it converged, but a factorisation would be surer
     error: float = 0.0  # of x, relative, as an iterative default estimates it
+    other_setup_flops: float = 0.0  # of the steppers that were tried beside this one
 
     @classmethod
-    def of(cls, iterate: Iterate, status: int, cause: int, iterations: int) -> "Outcome":
-        return cls(
-            x=iterate.answer(),
-            status=status,
-            cause=cause,
-            iterations=iterations,
-            residual_norm=iterate.plain_residual * iterate.b_unit,
-            relative_residual=iterate.residual / (iterate.reference + TINY),
-            flops=iterate.flops,
-        )
+    def of(cls, stepper: "Stepper", iterate: Iterate, status: int, cause: int, steps: int) -> Self:
+        x, residual = iterate.answer(), iterate.plain_residual * iterate.b_unit
+        relative = iterate.residual / (iterate.reference + TINY)
+        return cls(stepper, x, status, cause, steps, residual, relative, iterate.flops)
 
     @property
     def is_final(self) -> bool:
@@ -70,26 +58,22 @@ class Outcome:
 class Run:
     """What `drive` calls."""
 
+    stepper: "Stepper"
+    request: Request
     is_running = True
     iterations = 0
     records: Records | None = None  # for a progress bar, and to judge its pace by
 
-    def advance(self, pause: int) -> bool:
-        """Work for a moment, to iteration ``pause`` at most. Returns whether `test` is due."""
+    def advance(self, pause: int) -> None:
+        """Work for a moment, to iteration ``pause`` at most."""
         raise NotImplementedError
 
-    def test(self) -> None:
-        """Judge x. A run that does so as it advances never asks for this."""
-
-    def observe(self) -> Observation:
+    def observe(self) -> Outcome:
         """The present x, which leaves the course of the run unchanged."""
         raise NotImplementedError
 
-    def stop(self, status: int) -> None:
-        """End at the x that was just observed."""
-        raise NotImplementedError
-
     def finish(self) -> Outcome:
+        """It may be ended while it is running."""
         raise NotImplementedError
 
 
@@ -105,6 +89,7 @@ class Stepper:
     most_workers = math.inf  # for whose runs there is room
     kept = 0  # see `Rule._kept`
     skips_sketches = False  # some have no chance of being picked
+    is_random = False
     suits_handle = False  # compiled code can run it, with no great cost in memory
 
     @lazy
@@ -119,7 +104,12 @@ class Stepper:
     def start(self, b: Array, x0: Array | None, request: Request) -> Run:
         raise NotImplementedError
 
-    def new_handle(self, dtype: np.dtype[Any]) -> Handle:
+    @lazy
+    def idle_handles(self) -> dict[tuple[Any, ...], list[Handle]]:
+        """By the arguments of `new_handle`."""
+        return {}
+
+    def new_handle(self, dtype: np.dtype[Any], columns: int, to_rounding_level: bool) -> Handle:
         raise ValueError(
             "compiled code can run neither an operator nor AdaptiveBlocks nor SIRT; use "
             "Solver.solve, or a stored A under another rule"

@@ -17,15 +17,15 @@ from numpy.typing import ArrayLike
 from .._driver.drive import Attempt
 from .._driver.monitor import ConvergenceMonitor
 from .._driver.report import report
-from .._driver.watchers import asks_to_stop
+from .._driver.watchers import Watcher, asks_to_stop
 from .._input.checks import Array, check_number
 from .._methods import METHODS
-from .._planning.call import Call, request_for, watcher_for
+from .._planning.call import Call, request_for, watchers_for
 from .._planning.options import Options, Setup, check_options
 from .._planning.planner import Job, Planner
 from .._problem.request import Request
 from .._result import Result, Snapshot
-from .._rules import RULES, SIMULTANEOUS_NORM
+from .._rules import RULES, Simultaneous
 from .._steppers.stepper import Outcome, Stepper
 from ._problem import DistributedProblem, Share
 from ._ranks import Ranks
@@ -34,7 +34,7 @@ from ._steps import GreedyRows, SharedCGLS
 __all__ = ["solve"]
 
 _GREEDY = METHODS["kaczmarz"], RULES["max_distance"]
-_CGLS = METHODS["coordinate_descent"], SIMULTANEOUS_NORM
+_CGLS = METHODS["coordinate_descent"], Simultaneous("norm")
 
 
 def solve(
@@ -121,7 +121,7 @@ def solve(
         options = _one_of_two(check_options(setup, is_constrained=False), setup)
         local = Planner(share.problem, options, 1)
         request = request_for(local, share.b, share.x0, call)
-        watcher_for(local, share.b, request, call._replace(callback=callback))
+        watchers_for(local, share.b, call._replace(callback=callback))
         common = {
             "the number of columns of A_local": share.problem.shape[1],
             "method": options.method,
@@ -147,10 +147,9 @@ def solve(
             problem = DistributedProblem(ranks, share, own.dtype, float(damp))
             planner = _OverRanks(problem, options, is_open)
         request = request_for(planner, share.b, share.x0, call)
-        watcher = watcher_for(planner, share.b, request, call._replace(callback=pooled))
+        watchers = watchers_for(planner, share.b, call._replace(callback=pooled))
         with np.errstate(all="ignore"):
-            answer = planner.answer(share.b, share.x0, request, watcher)
-            reported = report(answer, request, is_open, history=None)
+            reported = report(planner.answer(share.b, share.x0, request, *watchers), request)
     for warning in reported.warnings:
         warnings.warn(warning, stacklevel=2)
     return reported.result
@@ -169,7 +168,7 @@ class _OverRanks(Planner):
         return GreedyRows(problem, self.options.relaxation)
 
     def attempts(self, job: Job, outcomes: list[Outcome]) -> Iterator[Attempt]:
-        monitor = ConvergenceMonitor(self._stepper.count) if self.is_default else None
+        monitor = ConvergenceMonitor(self._stepper.count) if self.is_default else Watcher()
         yield Attempt(self._stepper, monitor)
 
 

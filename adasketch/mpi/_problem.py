@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._input.checks import Array, as_numbers, require_finite
+from .._input.checks import Array, as_shaped, require_finite
 from .._input.lazy import lazy
 from .._input.precision import double
-from .._input.storage import to_array
+from .._input.storage import divided, to_array
 from .._methods import METHODS
 from .._problem.problem import Problem, Spread, Value
 from .._problem.stored import StoredProblem
@@ -37,11 +37,7 @@ class Share:
         problem.survey()
 
     def _vector(self, name: str, given: Any, size: int) -> Array:
-        vector, shape = as_numbers(name, given), self.problem.shape
-        if vector.shape != (size,):
-            raise ValueError(
-                f"{name} must have shape ({size},) for A_local of shape {shape}; got {vector.shape}"
-            )
+        vector = as_shaped(name, given, (size,), of=self.problem.shape)
         with np.errstate(over="ignore"):
             vector = np.array(vector, double(vector.dtype))
         require_finite(name, vector)
@@ -55,10 +51,7 @@ class Share:
         if self.problem.exponent == exponent:
             return self.problem
         dtype = np.result_type(self.problem.dtype, "f" if is_single else "d")
-        values = np.array(self._unscaled.values, dtype, order="C")
-        numbers = values.view(values.real.dtype)
-        np.ldexp(numbers, -exponent, out=numbers)
-        return StoredProblem(to_array(self._unscaled._replace(values=values)))
+        return StoredProblem(to_array(divided(self._unscaled, exponent, dtype)))
 
 
 class DistributedProblem(Problem):

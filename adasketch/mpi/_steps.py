@@ -6,7 +6,7 @@ from .._input.checks import Array
 from .._input.storage import to_array, to_kernel
 from .._methods import METHODS
 from .._result import Plan
-from .._rules import RULES, SIMULTANEOUS_NORM, Site
+from .._rules import RULES, Simultaneous, Site
 from .._sketching.sketch_set import build
 from .._steppers.cg import ConjugateGradients
 from .._steppers.grams import Normal
@@ -33,7 +33,7 @@ class SharedCGLS(ConjugateGradients):
         gram = Normal(problem, of_columns=True)
         # As on one machine, the columns keep their sizes, and so x has the least norm.
         gram.diagonal = np.full_like(gram.diagonal, gram.diagonal.sum() / (problem.shape[1] or 1))
-        plan = Plan(self.method.name, SIMULTANEOUS_NORM, True, _on_ranks(problem))
+        plan = Plan(self.method.name, Simultaneous("norm"), True, _on_ranks(problem))
         super().__init__(gram, plan, lambda gradient: gradient)
         self.pace = self.pace._replace(replacement=REPLACEMENT)
         self.setup_flops = 4.0 * problem.entries

@@ -7,17 +7,17 @@ so not even rounding can make it cycle.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..active_set import Columns, Search, Walk, aim, walk_on
 from ..algebra.matrices import multiply, stored_entries
 from ..algebra.vectors import assign, clear
 from ..state import (
     BROKEN,
+    LOOK,
     MAXITER,
     NO_PROGRESS,
     NOT_DUE,
-    NOT_FINITE,
     PERIODIC,
     PRECISION,
     RUNNING,
@@ -26,7 +26,6 @@ from ..state import (
     START,
     Run,
     Task,
-    Tolerances,
 )
 from ..stopping.judge import Records
 from ..stopping.verdict import (
@@ -34,12 +33,12 @@ from ..stopping.verdict import (
     FALLING,
     GIVING_UP,
     STAGNANT,
-    Limits,
     is_beyond_precision,
     verdict,
 )
 from ..toolchain.compiler import Array, by_reference, inline, kernel, part
-from .iterates import Equations, Iterates, begin, confine, hand_back, load
+from ..toolchain.handles import Address, Handle, read
+from .iterates import Equations, Iterates, confine, with_matrix
 from .review import measure, set_tolerance, weigh
 
 _GRAM_RESOLUTION = 1e-6  # its square is a few thousand ε
@@ -53,7 +52,6 @@ _TILE = 32  # rows and columns that are mirrored together
 
 class ByActiveSet(NamedTuple):
     search: Search
-    limits: Limits
     cutoff: float  # a singular value of unit columns below this counts as zero
     lightness: float  # see `lightness`
 
@@ -100,6 +98,7 @@ def _begin_walk(
     for j in range(len(x)):  # NaN for an empty column without bounds, which then never moves
         low[j] = (bounds[0, j] * inverse_unit - x[j]) * lengths[j]
         high[j] = (bounds[1, j] * inverse_unit - x[j]) * lengths[j]
+    assign(iterates.base[0], 1.0, x)
     clear(move)
     clear(pending)
     walk.resolution = way.cutoff if walk.by_basis else max(way.cutoff, _GRAM_RESOLUTION)
@@ -114,11 +113,11 @@ def _begin_walk(
 
 @inline
 def _end_walk(equations: Equations, way: ByActiveSet, iterates: Iterates, task: Task) -> None:
-    """x ← x + the move. A variable that has reached a bound equals it exactly."""
+    """x ← base + the move. A variable that has reached a bound equals it exactly."""
     (low, high, move, _, _, _), scales = way.search.variables, way.search.columns.scales
-    x, bounds = iterates.x[0], equations.bounds
-    assign(iterates.base[0], 1.0, x)
+    x, base, bounds = iterates.x[0], iterates.base[0], equations.bounds
     for j in range(len(x)):
+        x[j] = base[j]
         if move[j] != 0:
             x[j] += move[j] * scales[j]
             if move[j] == low[j] or move[j] == high[j]:
@@ -159,10 +158,10 @@ def _judge(
             gradient[j] = slopes[j] * lengths[j] + equations.damp**2 * x[j]
     else:
         _gradient(equations, iterates, task)
-    seen = weigh(equations, way.limits, iterates, task, 0, True)
-    status = verdict(task, way.limits, seen, EXHAUSTED if seen.gradient == 0 else progress)
+    seen = weigh(equations, iterates, task, 0, True)
+    status = verdict(task, equations.limits, seen, EXHAUSTED if seen.gradient == 0 else progress)
     if status == RUNNING and progress != FALLING:
-        task.cause = PRECISION if is_beyond_precision(task, way.limits, seen) else NO_PROGRESS
+        task.cause = PRECISION if is_beyond_precision(task, equations.limits, seen) else NO_PROGRESS
     return status
 
 
@@ -183,15 +182,14 @@ def _drop_poor_start(equations: Equations, way: ByActiveSet, x: Array, task: Tas
 
 @inline
 def _review(equations: Equations, way: ByActiveSet, iterates: Iterates, records: Records) -> None:
-    """Recompute r, and end the run or begin the next walk."""
+    """From a recomputed r: end the run, or begin the next walk."""
     run, task, walk, x = records.runs[0], records.tasks[0], way.search.walks[0], iterates.x[0]
-    measure(equations, iterates, records)
     if run.reason == START and run.maxiter > 0 and _drop_poor_start(equations, way, x, task):
         return
     set_tolerance(task, run.reason == START, task.plain_residual)
     task.test_flops += 0.0 if task.from_zero else 2.0 * stored_entries(equations.matrix)
     size, task.from_zero = _size(way, x, task), False
-    noise = _SLACK * way.limits.epsilon * size
+    noise = _SLACK * equations.limits.epsilon * size
     if run.reason == PERIODIC and not task.residual <= walk.residual + noise + walk.floor:
         assign(x, 1.0, iterates.base[0])
         run.reason = BROKEN
@@ -221,54 +219,25 @@ def _review(equations: Equations, way: ByActiveSet, iterates: Iterates, records:
 
 
 @kernel
-def advance(
-    equations: Equations,
-    way: ByActiveSet,
-    iterates: Iterates,
-    records: Records,
-    pause: int,
-    flops: float,
-) -> None:
-    """Take a run that has begun to its end, or as far as so many steps or flops."""
-    equations, way, iterates = by_reference(equations), by_reference(way), by_reference(iterates)
+def advance_walks(handle: Handle, own: Address, pause: int, flops: float) -> bool:
+    equations, iterates, records, _, _ = read(handle)
+    matrix, way = read(own)
     run, task, walk = records.runs[0], records.tasks[0], way.search.walks[0]
-    records = by_reference(records)
+    equations, way = by_reference(with_matrix(equations, matrix)), by_reference(way)
+    iterates, records = by_reference(iterates), by_reference(records)
     if run.reason == START:
         walk.by_basis, task.misfit = len(way.search.columns.gram) == 0, math.inf
         walk.free = walk.rounds = 0
+    flops += run.step_flops
     while run.status == RUNNING:
         if run.reason == NOT_DUE:
-            if not walk_on(equations.matrix, equations.damp, way.search, walk, run, pause, flops):
-                return
+            is_over = walk_on(equations.matrix, equations.damp, way.search, walk, run, pause, flops)
+            if not (is_over or pause == LOOK):
+                return True
             _end_walk(equations, way, iterates, task)
-            run.reason = PERIODIC
+            run.reason = PERIODIC if is_over else NOT_DUE
+        measure(equations, iterates, records)
+        if run.reason == NOT_DUE:
+            return True
         _review(equations, way, iterates, records)
-
-
-@kernel
-def solve_panel(
-    handle: tuple[Equations, Iterates, Records, Any, Array, Array],
-    tolerances: Tolerances,
-    b: Array,
-    x: Array,
-    reports: Array,
-    first: int,
-    pause: int,
-    flops: float,
-) -> int:
-    """Solve for each row of b from ``first`` on, with that row of x as its start and its answer.
-
-    Returns the row at which it paused, or met a NaN. A run that paused goes on at the next call.
-    """
-    equations, iterates, records, way = handle[:4]
-    run = records.runs[0]
-    for c in range(first, len(b)):
-        if run.status != RUNNING:
-            from_zero = load(iterates, b[c], x[c])
-            begin(equations, iterates, records, tolerances, from_zero)
-        advance(equations, way, iterates, records, pause, flops)
-        if run.status == RUNNING or run.status == NOT_FINITE:
-            return c
-        hand_back(iterates, records, x[c], reports[c])
-        flops -= reports[c].flops
-    return len(b)
+    return False

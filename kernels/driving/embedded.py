@@ -1,140 +1,15 @@
-"""A whole solve in compiled code: by the loop, by refinement over a factor, or by active sets."""
+"""A whole solve from the caller's own compiled code."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from numba import types
 from numba.extending import overload
 
-from ..algebra.gram_schmidt import PseudoInverse, apply_pseudo_inverse
-from ..algebra.matrices import Dense, multiply, stored_entries
-from ..algebra.triangles import Triangles, substitute
-from ..algebra.vectors import accumulate, assign
-from ..loop import Corrections, Loop, iterate
-from ..state import COLUMNS, MAXITER, NEVER, NOT_FINITE, ROWS, RUNNING, SOLVED, STALLED, Tolerances
-from ..stopping.judge import Records
-from ..stopping.refinement import Sizes, has_stagnated, refinement_progress, relative_change
-from ..stopping.verdict import Limits, verdict
-from ..toolchain.compiler import Array, exchange, generic, inline, kernel, signed
-from .bounded import ByActiveSet, advance
-from .iterates import Equations, Iterates, Norms, begin, confine, load
-from .review import Sketching, measure, review, set_tolerance, sizes_of, to_dual_residual, weigh
-
-
-class ByLoop(NamedTuple):
-    sketching: Sketching
-    norms: Norms
-    corrections: Corrections
-    loop: Loop
-
-
-class Halves(NamedTuple):
-    """ZZᴴ, kept apart: their product would be lost in rounding where κ² is near 1/ε."""
-
-    root: Dense
-    middle: Array  # one row
-
-
-class ByFactor(NamedTuple):
-    side: int
-    inverse: Dense | Triangles | Halves | PseudoInverse
-    solved: Array  # one row
-    work: Array
-    limits: Limits
-    relaxation: float
-
-
-class Handle(NamedTuple):
-    equations: Equations
-    iterates: Iterates
-    records: Records
-    way: ByLoop | ByFactor | ByActiveSet
-    roots: Array = np.empty(0)  # of the weights, if there are any
-    busy: Array = np.zeros(1, np.int64)  # while a thread is in `solve_into`; each needs its own
-
-
-@generic
-def _invert(inverse: Dense, way: ByFactor, vectors: Array, wanted: Array) -> None:
-    multiply(inverse, False, vectors, way.solved, wanted)
-
-
-@_invert.register(Halves)
-def _invert_twice(inverse: Halves, way: ByFactor, vectors: Array, wanted: Array) -> None:
-    multiply(inverse.root, True, vectors, inverse.middle, wanted)
-    multiply(inverse.root, False, inverse.middle, way.solved, wanted)
-
-
-@_invert.register(Triangles)
-def _substitute(inverse: Triangles, way: ByFactor, vectors: Array, wanted: Array) -> None:
-    substitute(inverse, vectors, way.work, way.solved)
-
-
-@_invert.register(PseudoInverse)
-def _project(inverse: PseudoInverse, way: ByFactor, vectors: Array, wanted: Array) -> None:
-    apply_pseudo_inverse(inverse, vectors[0], way.solved[0])
-
-
-@inline
-def _correct(way: ByFactor, equations: Equations, iterates: Iterates, first: bool) -> None:
-    """base ← the projection's move of x. With damp, rows move the duals too."""
-    by_duals = way.side == ROWS and equations.damp != 0
-    if by_duals:
-        to_dual_residual(equations, iterates, 0, first)
-    sketched = iterates.gradients if way.side == COLUMNS else iterates.residuals
-    _invert(way.inverse, way, sketched, iterates.wanted)
-    if way.side != ROWS:
-        assign(iterates.base[0], 1.0, way.solved[0])
-        return
-    multiply(equations.matrix, True, way.solved, iterates.base, iterates.wanted)
-    if by_duals:
-        accumulate(iterates.duals[0], way.relaxation * equations.damp, way.solved[0])
-        if first:
-            accumulate(iterates.base[0], -1 / way.relaxation, iterates.x[0])
-
-
-@generic
-def solve_by(way: ByFactor, equations: Equations, iterates: Iterates, records: Records) -> None:
-    run, task, x, move = records.runs[0], records.tasks[0], iterates.x[0], iterates.base[0]
-    task.misfit, earlier = math.inf, Sizes(math.inf, math.inf)
-    while True:
-        measure(equations, iterates, records)
-        set_tolerance(task, run.iterations == 0, task.plain_residual)
-        if task.residual <= task.tolerance and not task.to_rounding_level:
-            run.status = SOLVED
-            return
-        iterates.wanted[0], task.from_zero = True, False
-        multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
-        seen = weigh(equations, way.limits, iterates, task, 0, True)
-        _correct(way, equations, iterates, run.iterations == 0)
-        size = sizes_of(equations, iterates, move)
-        task.test_flops += 8.0 * stored_entries(equations.matrix)
-        whole = sizes_of(equations, iterates, x)
-        change = relative_change(size, whole, task.residual)
-        last_change = relative_change(earlier, whole, task.residual)
-        stagnant = change == 0 or has_stagnated(run.iterations, change, last_change, way.relaxation)
-        progress = refinement_progress(task, way.limits, change, stagnant)
-        run.status = verdict(task, way.limits, seen, progress)
-        if run.status == RUNNING and run.iterations >= run.maxiter:
-            run.status = MAXITER
-        if run.status == RUNNING and (stagnant or not size.plain * task.x_unit < math.inf):
-            run.status = STALLED
-        if run.status != RUNNING:
-            return
-        accumulate(x, way.relaxation, move)
-        confine(equations, iterates.cell, task.x_unit, x)
-        run.iterations, earlier = run.iterations + 1, size
-
-
-@solve_by.register(ByLoop)
-def _iterate(way: ByLoop, equations: Equations, iterates: Iterates, records: Records) -> None:
-    while review(equations, way.sketching, way.norms, iterates, records, way.corrections):
-        iterate(way.loop, records, way.corrections, records.runs[0].maxiter, math.inf)
-
-
-@solve_by.register(ByActiveSet)
-def _walk(way: ByActiveSet, equations: Equations, iterates: Iterates, records: Records) -> None:
-    advance(equations, way, iterates, records, NEVER, math.inf)
+from ..state import NEVER, Tolerances
+from ..toolchain.compiler import Array, by_reference, exchange, kernel, signed
+from ..toolchain.handles import Handle, call, read
+from .iterates import ADVANCE, Iterates, begin, load
 
 
 def _check_types(iterates: Iterates, b: Array, x: Array) -> None:
@@ -178,7 +53,8 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
     status, iterations : int
         The status compares equal to a member of `Status`.
     """
-    equations, iterates, records, way, roots, busy = handle
+    workspace = read(handle)
+    _, iterates, records, roots, busy = workspace
     if len(b) != iterates.b.shape[1]:
         raise ValueError("solve_into: b must have one entry for each row of A")
     if len(x) != iterates.x.shape[1]:
@@ -193,17 +69,15 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
             "solve_into: this handle is in use by another thread, or its last solve raised an "
             "exception; take one from Solver.handle() for each thread"
         )
-    from_zero = load(iterates, b, x)
+    workspace, run = by_reference(workspace), records.runs[0]
+    load(workspace, 0, b, x)
     for i in range(len(roots)):
         iterates.b[0, i] *= roots[i]
-    run = records.runs[0]
-    no = rtol < 0  # False, and not a literal, for which `begin` would compile again
-    tolerances = Tolerances(float(rtol), 0.0, signed(min(maxiter, NEVER)), no, no)
-    begin(equations, iterates, records, tolerances, from_zero)
-    if run.status == NOT_FINITE:
+    tolerances = Tolerances(float(rtol), 0.0, signed(min(maxiter, NEVER)), False, False, False)
+    if not begin(workspace, 0, tolerances):
         exchange(busy, 0)
         raise ValueError("solve_into: b or x holds a NaN or an infinity")
-    solve_by(way, equations, iterates, records)
+    call(handle, ADVANCE, NEVER, math.inf)
     for j in range(len(x)):
         x[j] = iterates.x[0, j] * records.tasks[0].x_unit
     status, iterations = run.status, run.iterations

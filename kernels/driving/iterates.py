@@ -4,26 +4,34 @@ These are in double precision whatever A's type, with a row for each right-hand 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..algebra.matrices import Matrix
 from ..algebra.vectors import assign, clear, norm, scaled
-from ..state import NO_STALL, NOT_FINITE, RUNNING, START, Report, Run, Task, Tolerances
+from ..state import NO_STALL, RUNNING, START, Report, Run, Task, Tolerances
 from ..stopping.judge import Records
 from ..stopping.schedule import Schedule
 from ..stopping.stall import Stall, forget
-from ..toolchain.compiler import Array, by_reference, exact, inline, kernel, part
+from ..stopping.verdict import Limits
+from ..toolchain.compiler import Array, exact, inline, part
 
 _EXTREME = 200  # up to 2**200 and its inverse, the squares of Aᴴr stay within range
 _RANGE = 1020  # the largest power of two that leaves a few bits to spare
 
 
 class Equations(NamedTuple):
-    matrix: Matrix
+    matrix: Any  # None in a `Workspace`, whose type must not depend on it
     exponent: int  # the caller's A is matrix·2**exponent
     damp: float
     bounds: Array  # a row of lower and one of upper bounds, in the caller's units; or empty
     kept: int  # if not 0, only this many rows count: those that fit best
+    limits: Limits
+
+
+@inline
+def with_matrix(equations: Equations, matrix: Matrix) -> Equations:
+    _, exponent, damp, bounds, kept, limits = equations
+    return Equations(matrix, exponent, damp, bounds, kept, limits)
 
 
 class Norms(NamedTuple):
@@ -40,12 +48,28 @@ class Iterates(NamedTuple):
     base: Array  # x at the last restart
     best: Array
     earlier: Array  # x at the last periodic test
+    accepted: Array  # x as it first met the tolerance
     gradients: Array
     duals: Array  # u in Ax + damp·u = b, for damped Kaczmarz
     base_duals: Array
     column_squares: Array  # the first is NaN until they are needed
     cell: Array  # one number of the caller's type
     wanted: Array  # the right-hand sides that the next product is for
+
+
+class Workspace(NamedTuple):
+    """What the entries of a handle share. Its type depends on that of x alone."""
+
+    equations: Equations
+    iterates: Iterates
+    records: Records
+    roots: Array  # of the weights, if there are any
+    busy: Array  # while a thread is in `solve_into`
+
+
+# The slots of a handle. All have the first, which takes the runs that have begun to their end, or
+# as far as so many steps or flops. The loop has two more, which its first calls in turn.
+ADVANCE, REVIEW, ITERATE = range(3)
 
 
 @exact
@@ -115,58 +139,46 @@ def reset_records(
     forget(stall)
     task.cause, task.accepted_at, task.give_up, task.verified = NO_STALL, -1, False, True
     task.rtol, task.rtol_is_unset = tolerances.rtol, tolerances.rtol_is_unset
-    task.to_rounding_level = tolerances.to_rounding_level
+    task.to_rounding_level, task.persistent = tolerances.to_rounding_level, tolerances.persistent
     task.b_unit = task.x_unit = 1.0
 
 
-@kernel
-def begin(
-    equations: Equations,
-    iterates: Iterates,
-    records: Records,
-    tolerances: Tolerances,
-    from_zero: bool,
-) -> None:
-    """Start a run for each row of ``iterates.b``, from that row of ``iterates.x``."""
-    equations = by_reference(equations)
-    for c in range(len(records.runs)):
-        run, task, schedule = records.runs[c], records.tasks[c], records.schedules[c]
-        b, x = iterates.b[c], iterates.x[c]
-        reset_records(run, task, schedule, records.stalls[c], tolerances)
-        task.from_zero = from_zero
-        if from_zero:
-            clear(x)
-        finite = _choose_units(equations, task, b, x)
-        task.from_zero = from_zero and equations.bounds.shape[1] == 0
-        task.atol, task.reference = tolerances.atol / task.b_unit, norm(b)
-        if not task.from_zero:
-            if task.reference == 0 and equations.damp != 0:
-                clear(x)  # the one minimiser, which the dual form would find nothing to move to
-            confine(equations, iterates.cell, task.x_unit, x)
-            finite &= not math.isnan(_exponent(x))
-        task.forced_size = norm(x) if task.reference == 0 else _least_norm(equations) / task.x_unit
-        if not finite:
-            run.status = NOT_FINITE
-        assign(iterates.best[c], 1.0, x)
+@part
+def begin(workspace: Workspace, c: int, tolerances: Tolerances) -> bool:
+    """Start run c on what `load` has copied in. Returns whether that is finite."""
+    equations, iterates, records = workspace.equations, workspace.iterates, workspace.records
+    run, task, b, x = records.runs[c], records.tasks[c], iterates.b[c], iterates.x[c]
+    reset_records(run, task, records.schedules[c], records.stalls[c], tolerances)
+    finite = _choose_units(equations, task, b, x)
+    task.from_zero &= equations.bounds.shape[1] == 0
+    task.atol, task.reference = tolerances.atol / task.b_unit, norm(b)
+    if not task.from_zero:
+        if task.reference == 0 and equations.damp != 0:
+            clear(x)  # the one minimiser, which the dual form would find nothing to move to
+        confine(equations, iterates.cell, task.x_unit, x)
+        finite &= not math.isnan(_exponent(x))
+    task.forced_size = norm(x) if task.reference == 0 else _least_norm(equations) / task.x_unit
+    assign(iterates.best[c], 1.0, x)
+    return finite
 
 
 @inline
-def load(iterates: Iterates, b: Array, x: Array) -> bool:
-    """Copy in one b, padded with zeros, and its start. Returns whether the start is zero."""
-    our_b, our_x, from_zero = iterates.b[0], iterates.x[0], True
+def load(workspace: Workspace, c: int, b: Array, x: Array) -> None:
+    """Copy in the b of run c, padded with zeros, and its start."""
+    our_b, our_x, from_zero = workspace.iterates.b[c], workspace.iterates.x[c], True
     for i in range(len(b)):
         our_b[i] = b[i]
     clear(our_b[len(b) :])
     for j in range(len(x)):
         our_x[j] = x[j]
         from_zero &= x[j] == 0
-    return from_zero
+    workspace.records.tasks[c].from_zero = from_zero
 
 
 @inline
-def hand_back(iterates: Iterates, records: Records, x: Array, report: Report) -> None:
-    run, task = records.runs[0], records.tasks[0]
-    assign(x, task.x_unit, iterates.x[0])
+def hand_back(workspace: Workspace, c: int, x: Array, report: Report) -> None:
+    run, task = workspace.records.runs[c], workspace.records.tasks[c]
+    assign(x, task.x_unit, workspace.iterates.x[c])
     report.status, report.cause, report.iterations = run.status, task.cause, run.iterations
     report.residual_norm = task.plain_residual * task.b_unit
     report.relative_residual = task.residual / (task.reference + (task.reference == 0))

@@ -7,7 +7,7 @@ squares on [A; damp·I].
 import math
 from typing import NamedTuple
 
-from ..algebra.matrices import multiply, multiply_rows, squared_norms, stored_entries
+from ..algebra.matrices import Matrix, multiply, multiply_rows, squared_norms, stored_entries
 from ..algebra.vectors import (
     accumulate,
     assign,
@@ -25,9 +25,10 @@ from ..stopping.judge import HALVED, Records, Trial, judge
 from ..stopping.refinement import Sizes
 from ..stopping.schedule import Pace, is_periodic
 from ..stopping.stall import is_best, note_best
-from ..stopping.verdict import Evidence, Limits, is_solved, misfit, peak_misfit
+from ..stopping.verdict import Evidence, is_solved, misfit, peak_misfit
 from ..toolchain.compiler import Array, bits_of, by_reference, float_of, inline, kernel, part
-from .iterates import Equations, Iterates, Norms, confine
+from ..toolchain.handles import Address, Handle, read
+from .iterates import Equations, Iterates, Norms, confine, with_matrix
 
 _MAY_PASS = 100  # a gradient over so many ε·‖A‖·(‖r‖ + ‖A‖‖x‖) fails every test
 
@@ -39,8 +40,14 @@ class Sketching(NamedTuple):
     whitener: Whitener
     lengths: Array  # with bounds: the loop's move for a unit move of each x_j
     null_space: Array  # orthonormal rows, which are taken out of every move of x
-    limits: Limits
     pace: Pace
+
+
+class Reviewed(NamedTuple):
+    matrix: Matrix
+    sketching: Sketching
+    norms: Norms
+    corrections: Corrections
 
 
 @part
@@ -222,11 +229,9 @@ def _measure_misfit(
 
 
 @inline
-def weigh(
-    equations: Equations, limits: Limits, iterates: Iterates, task: Task, c: int, wanted: bool
-) -> Evidence:
+def weigh(equations: Equations, iterates: Iterates, task: Task, c: int, wanted: bool) -> Evidence:
     """What the verdict needs. If ``wanted``, ``iterates.gradients[c]`` comes in as Aᴴr."""
-    x, gradient = iterates.x[c], iterates.gradients[c]
+    x, gradient, limits = iterates.x[c], iterates.gradients[c], equations.limits
     slope, unitless, weight = math.inf, math.inf, 0.0
     if wanted:
         accumulate(gradient, -(equations.damp**2), x)
@@ -291,9 +296,9 @@ def _conclude(
 ) -> None:
     run, task, x = records.runs[c], records.tasks[c], iterates.x[c]
     schedule, stall, starting = records.schedules[c], records.stalls[c], run.reason == START
-    seen = weigh(equations, sketching.limits, iterates, task, c, iterates.wanted[c])
+    seen = weigh(equations, iterates, task, c, iterates.wanted[c])
     level = moved = 0.0
-    if not is_solved(task, sketching.limits, seen):
+    if not is_solved(task, equations.limits, seen):
         level = _sketch_residual(
             equations, sketching, iterates, corrections, c, starting, task.x_unit
         )
@@ -302,8 +307,10 @@ def _conclude(
             moved = norm(iterates.earlier[c])
         if is_periodic(schedule, run) or starting:
             assign(iterates.earlier[c], 1.0, x)
-    best = is_best(stall, seen)
-    judge(Trial(run, task, schedule, stall, seen, level, moved), sketching.limits, sketching.pace)
+    best, accepted_at = is_best(stall, seen), task.accepted_at
+    judge(Trial(run, task, schedule, stall, seen, level, moved), equations.limits, sketching.pace)
+    if task.accepted_at != accepted_at:
+        assign(iterates.accepted[c], 1.0, x)
     if best:
         note_best(stall, seen)
         assign(iterates.best[c], 1.0, x)
@@ -320,18 +327,13 @@ def _conclude(
 
 
 @kernel
-def review(
-    equations: Equations,
-    sketching: Sketching,
-    norms: Norms,
-    iterates: Iterates,
-    records: Records,
-    corrections: Corrections,
-) -> bool:
+def review(handle: Handle, own: Address, pause: int, flops: float) -> bool:
     """Bring x and ‖r‖ up to date, and judge each run that is due. Returns whether any goes on."""
-    equations, sketching = by_reference(equations), by_reference(sketching)
+    equations, iterates, records, _, _ = read(handle)
+    matrix, sketching, norms, corrections = read(own)
+    equations, sketching = by_reference(with_matrix(equations, matrix)), by_reference(sketching)
     iterates, corrections = by_reference(iterates), by_reference(corrections)
-    runs, product = records.runs, 2.0 * stored_entries(equations.matrix)
+    runs, product = records.runs, 2.0 * stored_entries(matrix)
     records = by_reference(records)
     _lift(equations, sketching, iterates, records, corrections)
     measure(equations, iterates, records)
@@ -355,7 +357,7 @@ def review(
         slow = not starting and not task.residual <= HALVED * records.stalls[c].best_residual
         needed = sketching.side == COLUMNS or equations.damp != 0 or (slow and not equations.kept)
         seen = Evidence(task.residual, task.misfit, math.inf, math.inf, 0.0)
-        iterates.wanted[c] = needed and not is_solved(task, sketching.limits, seen)
+        iterates.wanted[c] = needed and not is_solved(task, equations.limits, seen)
         lifted = _has_moved(run) and sketching.side == ROWS and not corrections.by_image
         products = int(lifted) + int(not task.from_zero) + int(iterates.wanted[c])
         task.test_flops += products * product + 2 * whitening_flops(sketching.whitener)

@@ -7,14 +7,15 @@ import math
 from typing import NamedTuple
 
 from ..algebra.gram_schmidt import PseudoInverse, complete, orthogonalise
-from ..algebra.matrices import squared_norms
+from ..algebra.matrices import Dense, squared_norms
 from ..algebra.vectors import assign, inner
-from ..state import RUNNING, TOO_SLOW, Tolerances
+from ..state import NEVER, TOO_SLOW, Tolerances
 from ..stopping.verdict import Limits
-from ..toolchain.compiler import Array, generic, inline, kernel
+from ..toolchain.compiler import Array, by_reference, generic, inline, kernel
+from ..toolchain.handles import Handle, call, read, write
 from .bounded import ByActiveSet, lightness, scale_columns
-from .embedded import ByFactor, Handle, solve_by
-from .iterates import Equations, begin, hand_back, load
+from .factored import ByFactor
+from .iterates import ADVANCE, Equations, begin, hand_back, load
 
 DECLINED = TOO_SLOW
 _SAFE = 1e100  # ‖A‖² within this and its inverse keeps every product in range
@@ -29,6 +30,7 @@ class Stack(NamedTuple):
     bounds: Array  # of each system, or one pair for all
     cutoff: float  # see `ByActiveSet`
     columns: Array  # of the system in hand, with the rows of damp·I below it
+    matrix: Dense  # a view of those
     row_squares: Array
 
 
@@ -65,7 +67,7 @@ def _has_heavy_rows(squares: Array, rank: int) -> bool:
 
 
 @generic
-def _prepare(way: ByFactor, stack: Stack, equations: Equations, squares: Array) -> bool:
+def _prepare(way: ByFactor, stack: Stack, squares: Array) -> bool:
     """The work on one A. Returns whether it can be relied on."""
     inverse: PseudoInverse = way.inverse  # type: ignore[assignment]
     least, largest = _spread(squares)
@@ -79,67 +81,58 @@ def _prepare(way: ByFactor, stack: Stack, equations: Equations, squares: Array) 
     for square in squares:
         live += square > 0
     if rank < min(live, len(stack.row_squares)):
-        squared_norms(equations.matrix, False, stack.row_squares)
+        squared_norms(stack.matrix, False, stack.row_squares)
         if largest > _UNEVEN * least or _has_heavy_rows(stack.row_squares, rank):
             return False
     return complete(inverse, rank)
 
 
 @_prepare.register(ByActiveSet)
-def _form_gram(way: ByActiveSet, stack: Stack, equations: Equations, squares: Array) -> bool:
+def _form_gram(way: ByActiveSet, stack: Stack, squares: Array) -> bool:
     gram, columns = way.search.columns.gram, stack.columns
     for i in range(len(gram)):
         for j in range(i + 1, len(gram)):
             gram[i, j] = inner(columns[i], columns[j])
     scale_columns(way.search.columns, squares, 0.0)
-    squared_norms(equations.matrix, False, stack.row_squares)
+    squared_norms(stack.matrix, False, stack.row_squares)
     return lightness(stack.row_squares, len(squares)) == 1
 
 
 @inline
-def _limits(like: Limits, norm: float, width: int) -> Limits:
-    typical = norm / math.sqrt(width)
-    return Limits(
+def _with_norm(equations: Equations, norm: float, width: int) -> Equations:
+    like, typical = equations.limits, norm / math.sqrt(width)
+    limits = Limits(
         like.epsilon, norm, typical, 0.0, like.accelerated, like.bounded_drift, 0.0, 1.0 * width
     )
-
-
-@generic
-def _with_norm(way: ByFactor, norm: float, width: int) -> ByFactor:
-    limits = _limits(way.limits, norm, width)
-    return ByFactor(way.side, way.inverse, way.solved, way.work, limits, way.relaxation)
-
-
-@_with_norm.register(ByActiveSet)
-def _bounded_with_norm(way: ByActiveSet, norm: float, width: int) -> ByActiveSet:
-    return ByActiveSet(way.search, _limits(way.limits, norm, width), way.cutoff, way.lightness)
+    return Equations(equations.matrix, 0, 0.0, equations.bounds, 0, limits)
 
 
 @kernel
 def solve_stack(
     stack: Stack,
+    way: ByFactor | ByActiveSet,
     handle: Handle,
     tolerances: Tolerances,
     b: Array,
     x: Array,
     reports: Array,
 ) -> None:
-    """The handle's matrix is a view of ``stack.columns``. x holds the starts, then the answers."""
-    equations, iterates, records, way = handle[:4]
-    run, task, squares = records.runs[0], records.tasks[0], iterates.column_squares
+    """The handle solves by ``way``. x holds the starts, and then the answers."""
+    equations, iterates, records, _, _ = workspace = read(handle)
+    workspace, squares = by_reference(workspace), iterates.column_squares
     for s in range(len(b)):
         reports[s].status = DECLINED
         total = _read(stack, s, squares)
-        if math.isnan(total) or not _prepare(way, stack, equations, squares):
+        if math.isnan(total) or not _prepare(way, stack, squares):
             continue
+        write(handle, _with_norm(equations, math.sqrt(total), len(squares)))
         for side in range(2):
             assign(equations.bounds[side], 1.0, stack.bounds[s % len(stack.bounds), side])
-        from_zero = load(iterates, b[s], x[s])
-        begin(equations, iterates, records, tolerances, from_zero)
-        if run.status != RUNNING:
+        load(workspace, 0, b[s], x[s])
+        if not begin(workspace, 0, tolerances):
             continue
-        solve_by(_with_norm(way, math.sqrt(total), len(squares)), equations, iterates, records)
+        call(handle, ADVANCE, NEVER, math.inf)
         if len(stack.row_squares) > b.shape[1]:
             residual = iterates.residuals[0, : b.shape[1]]
-            task.plain_residual = math.sqrt(inner(residual, residual))
-        hand_back(iterates, records, x[s], reports[s])
+            records.tasks[0].plain_residual = math.sqrt(inner(residual, residual))
+        hand_back(workspace, 0, x[s], reports[s])

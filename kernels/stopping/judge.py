@@ -166,7 +166,7 @@ def judge(trial: Trial, limits: Limits, pace: Pace) -> None:
     # One huge row must not hide the others.
     acceptable = seen.misfit < math.inf and task.row_residual <= task.rtol * task.row_reference
     if acceptable and task.accepted_at < 0:
-        task.accepted_at = run.iterations
+        task.accepted_at, task.accepted_residual = run.iterations, seen.residual
     if run.reason == START:
         stall.first_level = level
     improved = has_improved(stall, seen, level, pace.monotone, limits.epsilon)

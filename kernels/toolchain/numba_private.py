@@ -278,6 +278,14 @@ def reference_maker() -> Any:
     return extending.intrinsic(by_reference)
 
 
+def code_address(compiled: Any) -> int:
+    """Of a compiled function, under Numba's own calling convention.
+
+    No public interface gives it, so this one is used on every version.
+    """
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
 def fingerprint(value: Any) -> bytes | None:
     """Bytes that fix the Numba type of a value, as the dispatcher makes them; or None."""
     if not FAMILIAR:

@@ -9,20 +9,23 @@ from numpy.testing import assert_allclose
 from adasketch._planning.options import Setup, check_setup
 from adasketch._problem.iterate import Iterate
 from adasketch._problem.request import Request
-from adasketch._sketching.workspace import all_records, new_iterates
+from adasketch._sketching.workspace import workspace_for
 from adasketch.kernels.algebra.matrices import multiply
 from adasketch.kernels.driving import review
-from adasketch.kernels.driving.iterates import begin
+from adasketch.kernels.driving.iterates import begin, load, with_matrix
 
 
 @numba.njit
-def compiled_evidence(equations, norms, limits, iterates, records):
+def compiled_evidence(shared, equations, norms, tolerances, b, x):
+    load(shared, 0, b, x)
+    begin(shared, 0, tolerances)
+    iterates, records = shared.iterates, shared.records
     task = records.tasks[0]
     review.measure(equations, iterates, records)
     review.set_tolerance(task, True, task.plain_residual)
     review._measure_misfit(equations, norms, iterates, task, 0, True)
     multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
-    return review.weigh(equations, limits, iterates, task, 0, True), task.tolerance
+    return review.weigh(equations, iterates, task, 0, True), task.tolerance
 
 
 SETUPS = {
@@ -51,14 +54,12 @@ def test_both_see_the_same_evidence(setup, storage, size):
     ours = Iterate(problem, b, x, request, np.sqrt(problem.column_squares))
     seen = ours.evidence(ours.gradient(), max(ours.misfit(), ours.peak_misfit()))
 
-    equations, records = problem.equations(), all_records(1)
-    iterates = new_iterates(problem.shape, problem.damp > 0, b.dtype, 1)
-    iterates.b[:], iterates.x[:] = b, x
-    iterates.column_squares[:] = problem.squares(True)
-    begin(equations, iterates, records, request.tolerances, False)
+    shared = workspace_for(problem, problem.limits(), b.dtype)
+    shared.iterates.column_squares[:] = problem.squares(True)
+    equations = with_matrix(shared.equations, problem.matrix)
     theirs, tolerance = compiled_evidence(
-        equations, problem.norms, problem.limits(), iterates, records
+        shared, equations, problem.norms, request.tolerances, b, x
     )
-    unit = records.tasks["b_unit"][0] / ours.b_unit
+    unit = shared.records.tasks["b_unit"][0] / ours.b_unit
     assert_allclose(np.multiply(theirs, [unit, 1, unit, unit, unit]), seen, rtol=1e-12)
     assert tolerance * unit == pytest.approx(ours.tolerance) and np.isfinite(seen).all()

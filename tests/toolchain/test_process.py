@@ -102,18 +102,19 @@ def test_nowhere_to_write(installed):
 
 BEGIN = """
     import numpy as np
-    import adasketch.kernels.driving.iterates as kernels
     from adasketch._problem.stored import StoredProblem
-    from adasketch._sketching.workspace import all_records, new_iterates
+    from adasketch._sketching.workspace import workspace_for
     from adasketch.kernels import state
+    from adasketch.kernels.driving.panels import solve_panel
+    from adasketch.kernels.toolchain.handles import Handle
     from adasketch.kernels.toolchain.numba_private import FAMILIAR
 
-    problem, records = StoredProblem(np.eye(2)), all_records(1)
-    iterates = new_iterates(problem.shape, False, problem.dtype, 1)
-    iterates.b[:] = 3, 4
-    tolerances = state.Tolerances(1e-8, 0.0, 1, True, False)
-    kernels.begin(problem.equations(), iterates, records, tolerances, True)
-    print(state.read(records.tasks).reference, FAMILIAR)
+    problem = StoredProblem(np.eye(2))
+    handle = Handle(workspace_for(problem, problem.limits(), problem.dtype))
+    b = np.array([[3.0, 4]])
+    panel = b, np.full((1, 2), np.nan), state.new_records(state.Report, 1)  # it ends as it begins
+    solve_panel(handle, state.Tolerances(1e-8, 0.0, 1, True, False, False), *panel, 0, 0, 0.0)
+    print(state.read(handle.shared.records.tasks).reference, FAMILIAR)
 """
 # Numba's own module, edited as it is imported.
 EDITED_NUMBA = """

@@ -160,7 +160,7 @@ def test_a_handle_that_two_threads_share_is_right_or_refuses():
         for thread in threads:
             act(thread)
     assert not wrong and all("another thread" in words for words in refused)
-    handle.busy[0] = 1  # whether or not the threads met
+    handle.shared.busy[0] = 1  # whether or not the threads met
     with pytest.raises(RuntimeError, match="another thread"):
         embedded(handle, A[:, 0].copy(), np.zeros(100), np.inf)
 

@@ -1,0 +1,75 @@
+"""Solves that Python drives, in pieces short enough for Ctrl-C, by any handle."""
+
+from ..state import LOOK, NOT_DUE, RUNNING, Tolerances
+from ..stopping.judge import Records
+from ..toolchain.compiler import Array, by_reference, inline, kernel
+from ..toolchain.handles import Address, Handle, call, read
+from .iterates import ADVANCE, ITERATE, REVIEW, begin, hand_back, load
+
+NOT_FINITE = -1
+
+
+@inline
+def _spent(records: Records) -> float:
+    total = 0.0
+    for c in range(len(records.runs)):
+        total += records.runs[c].step_flops + records.tasks[c].test_flops
+    return total
+
+
+@kernel
+def take_turns(handle: Handle, own: Address, pause: int, flops: float) -> bool:
+    """The loop steps until its own estimate asks for a test, and x is then formed and judged.
+
+    A test that falls due at the pause waits for the next call, so that x can be looked at first.
+    """
+    records = read(handle).records
+    runs, allowed, is_due = records.runs, _spent(records) + flops, True
+    if pause == LOOK and runs[0].iterations > 0:  # a review that is not due judges nothing
+        reason, runs[0].reason = runs[0].reason, NOT_DUE
+        call(handle, REVIEW, pause, flops)
+        runs[0].reason = reason
+        return True
+    for c in range(len(runs)):
+        is_due &= runs[c].status != RUNNING or runs[c].reason != NOT_DUE
+    while not is_due or call(handle, REVIEW, pause, flops):
+        is_due = call(handle, ITERATE, pause, allowed - _spent(records))
+        if not is_due or runs[0].iterations >= pause:
+            return True
+    return False
+
+
+@kernel
+def solve_panel(
+    handle: Handle,
+    tolerances: Tolerances,
+    b: Array,
+    x: Array,
+    reports: Array,
+    first: int,
+    pause: int,
+    flops: float,
+) -> int:
+    """Solve for each row of b from ``first`` on, with that row of x as its start and its answer.
+
+    The handle has one run, or one for each row. Returns the row at which it paused, to go on from
+    at the next call; or NOT_FINITE.
+    """
+    workspace = by_reference(read(handle))
+    width = len(workspace.records.runs)
+    for top in range(first, len(b), width):
+        has_begun = False
+        for c in range(width):
+            has_begun |= reports[top + c].status == RUNNING
+        for c in range(0 if has_begun else width):
+            load(workspace, c, b[top + c], x[top + c])
+            if not begin(workspace, c, tolerances):
+                return NOT_FINITE
+        earlier = _spent(workspace.records)
+        goes_on = call(handle, ADVANCE, pause, flops)
+        for c in range(width):
+            hand_back(workspace, c, x[top + c], reports[top + c])
+        if goes_on:
+            return top
+        flops -= _spent(workspace.records) - earlier
+    return len(b)
