@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from ._operators import KernelMatrix, RowOperator
     from ._result import ConvergenceWarning, History, Plan, Result, ScalingWarning, Snapshot, Status
     from ._rules import Adaptive, AdaptiveBlocks, Capped, Fixed, Quantile, Sampled, Simultaneous
-    from ._solver import Solver, solve, solve_into
+    from ._solver import Solver, solve
+    from .kernels.driving.embedded import set_values, solve_into, try_solve_into
 
 __all__ = [
     "Adaptive",
@@ -48,8 +49,10 @@ __all__ = [
     "Solver",
     "Status",
     "__version__",
+    "set_values",
     "solve",
     "solve_into",
+    "try_solve_into",
 ]
 
 # In a clone, `kernels` is a link to the folder beside this one. Windows checks it out as text.
@@ -58,7 +61,14 @@ if _os.path.isfile(_os.path.join(__path__[0], "kernels")):
 
 # Names load on first use, so that the command line's help does not wait for Numba.
 _SUBMODULES = ("gallery", "io", "mpi", "plot", "sketches", "sklearn", "theory")
-_HOMES = ("._result", "._methods", "._rules", "._solver", "._operators")
+_HOMES = (
+    "._result",
+    "._methods",
+    "._rules",
+    "._solver",
+    ".kernels.driving.embedded",
+    "._operators",
+)
 
 
 def __getattr__(name: str) -> object:

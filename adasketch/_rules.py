@@ -23,7 +23,7 @@ from .kernels.rules.fixed import FixedRule
 from .kernels.rules.max_distance import MaxDistanceRule
 from .kernels.rules.ordered import OrderedRule
 from .kernels.rules.proportional import ProportionalRule
-from .kernels.rules.quantile import QuantileRule
+from .kernels.rules.quantile import QuantileRule, rank_of_quantile
 from .kernels.rules.sampled import SampledRule
 from .kernels.toolchain.compiler import INTERPRETED
 
@@ -205,7 +205,7 @@ class Fixed(Rule):
 
     def _build(self, site: Site) -> loop.Rule:
         if (isinstance(self.p, str) and self.p == "uniform") or not site.sketches.count:
-            return FixedRule(None, np.empty(0), np.empty(0, np.int64))
+            return FixedRule(None, np.zeros(0), np.zeros(0, np.int64))
         thresholds = self._probabilities(site.sketches) * site.sketches.count
         aliases = np.full(len(thresholds), thresholds.argmax(), np.int64)
         fill_alias_table(thresholds, aliases, np.empty_like(aliases))
@@ -220,7 +220,7 @@ class Cyclic(Rule):
 
     def _build(self, site: Site) -> loop.Rule:
         count = site.sketches.count
-        order = np.empty(count if self._random else 0, np.int64)
+        order = np.zeros(count if self._random else 0, np.int64)
         return OrderedRule(None, self._passes * count, order)
 
 
@@ -323,7 +323,7 @@ class Sampled(Rule):
 
     def _build(self, site: Site) -> loop.Rule:
         count = site.sketches.count
-        sample = np.empty(min(self.size, count), np.int64)
+        sample = np.zeros(min(self.size, count), np.int64)
         return SampledRule(None, sample, np.zeros(count, bool), site.loss_flops)
 
     def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
@@ -356,9 +356,7 @@ class Quantile(Rule):
             raise ValueError("q must be above 0 and at most 1; got 0")
 
     def _kept(self, sketches: Sketches) -> int:
-        """The rows kept: the empty ones, which take no share, and q of the others."""
-        live = int(np.count_nonzero(sketches.norms))
-        return sketches.count - live + math.ceil(self.q * live - 1e-9)
+        return rank_of_quantile(self.q, sketches.count, int(np.count_nonzero(sketches.norms)))
 
     def _check(self, sketches: Sketches) -> None:
         live, unknowns = np.count_nonzero(sketches.norms), sketches.problem.shape[1]
@@ -369,7 +367,9 @@ class Quantile(Rule):
             )
 
     def _build(self, site: Site) -> loop.Rule:
-        return QuantileRule(None, np.flatnonzero(site.sketches.norms), self._kept(site.sketches))
+        norms = site.sketches.norms
+        counts = np.array([np.count_nonzero(norms), self._kept(site.sketches)])
+        return QuantileRule(None, self.q, np.argsort(norms == 0, kind="stable"), counts)
 
     def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         cut = np.sort(losses)[self._kept(sketches) - 1]

@@ -3,6 +3,7 @@
 import inspect
 import math
 import operator
+import os
 import re
 import warnings
 from collections.abc import Callable
@@ -16,7 +17,9 @@ from ._driver.small import TINY_FLOPS, solve_small
 from ._embedding.batch import solve_planned
 from ._embedding.handles import make_handle, make_preconditioner
 from ._embedding.stacks import Stack
+from ._embedding.trips import OneTrip, one_trip_for
 from ._input.checks import as_numbers, check_count, check_rng, describe_misalignment
+from ._input.lazy import lazy
 from ._input.workers import count_workers
 from ._methods import Method
 from ._planning.call import Call, Callback, Seed, check_seed, draw_seeds
@@ -26,13 +29,13 @@ from ._problem.constraints import Box
 from ._problem.request import default_rtol
 from ._result import Result
 from ._rules import RuleOption
-from .kernels.driving.embedded import solve_into as solve_into
 from .kernels.toolchain.handles import Handle
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 MatrixLike = Any  # what NumPy or scipy.sparse holds, or an operator; SciPy has no type for these
+_NONE, _ONE = 0, 1  # as objects: 0.0, False and True are equal to them, and must be checked
 _REUSE = 32  # the solves that a Solver's set-up is expected to serve
 
 
@@ -96,6 +99,7 @@ class Solver:
         self._planner = planner = planner_for(A, setup, _REUSE)
         problem = planner.problem
         problem.survey()
+        problem.is_prepared = True
         planner.first(_REUSE)
         self.shape, self.dtype = problem.shape, planner.dtype
         self._A, self._labelled_weights = A, setup.weights
@@ -104,6 +108,12 @@ class Solver:
         self._setup = setup._replace(bounds=bounds, weights=problem.weights)
         factor_flops = 2 * math.prod(self.shape) * min(self.shape)
         self._is_tiny = factor_flops <= TINY_FLOPS and _IS_PLAIN_SETUP(setup._asdict())
+
+    @lazy
+    @np.errstate(all="ignore")
+    def _trip(self) -> OneTrip | None:
+        is_misaligned = describe_misalignment(A=self._A, weights=self._labelled_weights)
+        return None if is_misaligned or self._is_tiny else one_trip_for(self._planner)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"A": self._A, **self._setup._asdict()}
@@ -149,13 +159,25 @@ class Solver:
             Its ``x`` is the solution. Test ``converged``, and if it is False, read ``message``.
             It warns as `solve` does.
         """
+        begun = None
+        is_unwatched = sweeps is noise is callback is callback_every is x_true is None
+        if (
+            is_unwatched
+            and record is _NONE
+            and workers is _ONE
+            and progress is False
+            and self._trip
+        ):
+            begun = self._trip.solve(b, x0, rtol, atol, maxiter, rng)
+            if type(begun) is Result:
+                return begun
         arguments = locals()
         if self._is_tiny and (result := _shortcut(self._A, b, arguments)):
             return result
-        reported = solve_planned(self._planner, b, by_name(Call, arguments))
+        reported = solve_planned(self._planner, b, by_name(Call, arguments), begun)  # type: ignore[arg-type]
         return _warn(reported, self._A, b, self._labelled_weights)
 
-    def handle(self, rng: Seed = None) -> Handle:
+    def handle(self, rng: Seed = None, *, updatable: bool = False) -> Handle:
         """An opaque first argument for `solve_into`, which solves inside your own Numba code.
 
         A handle serves one thread, so take one for each. It cannot change plans as `solve` does.
@@ -165,8 +187,38 @@ class Solver:
         ----------
         rng : int or numpy.random.Generator, optional
             Seeds the handle's own random stream.
+        updatable : bool, default False
+            Give it its own copy of A and of the set-up, which `set_values` can then replace.
         """
-        return make_handle(self._planner, draw_seeds(check_rng(rng), 1))
+        return make_handle(self._planner, self._A, draw_seeds(check_rng(rng), 1), updatable)
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        name: str = "solver",
+        *,
+        cpu: str = "native",
+        updatable: bool = False,
+    ) -> None:
+        """Write this solver as a C header and an object file, for a program with no Python.
+
+        It solves as a `handle` does, and links with the C and maths libraries alone. Exporting
+        needs no C compiler. A and its set-up may take at most 256 MB.
+
+        Parameters
+        ----------
+        folder : path
+            It gets ``NAME.h`` and ``NAME.o``, and is made if it is missing.
+        name : str
+            A C identifier, with which all names in the header begin.
+        cpu : str, default "native"
+            LLVM's name for the oldest processor that is to run it, such as "x86-64-v3".
+        updatable : bool, default False
+            Add ``NAME_set_values``, which gives it a new A of the same pattern.
+        """
+        from ._embedding.export import export
+
+        export(self._planner, lambda: self.handle(0, updatable=updatable), folder, name, cpu)
 
     def as_preconditioner(self, sweeps: int = 1) -> "LinearOperator":
         """An approximate inverse of A, as a ``LinearOperator`` for the ``M=`` of SciPy's solvers.

@@ -29,6 +29,12 @@ def pick(rule: Rule, system: System, run: Run) -> int:
 
 
 @generic
+def renew_rule(rule: Rule, norms: Array, is_by_norm: bool, unknowns: int, scratch: Array) -> int:
+    """After A has changed, from the squared norms of the sketches. Returns `Equations.kept`."""
+    return 0
+
+
+@generic
 def sweep(rule: Rule, system: System, run: Run, omega: float, stop: int, flops: float) -> bool:
     """Step until iteration ``stop``, or until the flop count passes ``flops``.
 

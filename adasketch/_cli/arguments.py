@@ -4,7 +4,7 @@ import argparse
 import csv
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from .._version import __version__
@@ -36,6 +36,7 @@ _EXAMPLES = {
         "solve A.csv b.csv --method kaczmarz --rule max_distance --rtol 1e-6",
     ],
     "compare": ["compare A.mtx --plot rules.png", "compare A.mtx b.npy --rules cyclic,capped:0.9"],
+    "export": ["export A.mtx --name heat", "export A.npy --lower 0 --updatable -o build"],
     "demo": ["demo", "demo --rows 2000 --columns 200 --rules uniform,proportional,capped"],
     "warmup": ["warmup", "warmup --all"],
 }
@@ -63,6 +64,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for name, summary, add_flags, details in (
         ("solve", "solve Ax = b, or its least-squares problem", _add_solve, _FILES),
         ("compare", "compare the rules and SciPy's LSQR on a system", _add_compare, _FILES),
+        ("export", "write a solver for A as a C header and an object file", _add_export, ""),
         ("demo", "race adaptive sampling against SciPy on two generated systems", _add_demo, _DEMO),
         ("warmup", "compile the solver now, so that first solves are quick", _add_warmup, ""),
     ):
@@ -127,11 +129,30 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add("--encoding", type=_encoding, help="such as cp1251, where the names come out wrong")
 
     add = _add_solver_group(parser).add_argument
-    add("--rule", default="auto", help=f"how to pick each step: {_RULES} (default: auto)")
     add("--atol", type=float, help="stop at this residual norm")
     add("--sweeps", type=_whole, metavar="K", help="make K passes over the rows or columns")
     add("--noise", type=float, metavar="NORM", help="stop once this noise in b explains the rest")
     add("--x0", metavar="FILE", help="start from this vector")
+    _add_setup(add)
+    _add_files(parser)
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s A [--name NAME] [-o FOLDER] [options]"
+    add = parser.add_argument
+    add("--name", default="solver", help="of the two files and the C functions (default: solver)")
+    add("-o", "--folder", default=".", help="for the two files (default: the current one)")
+    add("--cpu", default="native", help="the oldest processor to run on, such as x86-64-v3")
+    add("--updatable", action="store_true", help="add NAME_set_values, which takes a new A")
+    add = parser.add_argument_group("solver").add_argument
+    add("--method", default="auto", help=_METHODS)
+    _add_setup(add)
+    _add_files(parser, with_b=False)
+
+
+def _add_setup(add: Callable[..., Any]) -> None:
+    """The flags of the options on A, apart from the method."""
+    add("--rule", default="auto", help=f"how to pick each step: {_RULES} (default: auto)")
     add("--block-size", type=_count, metavar="N", help="rows or columns a step, with --method")
     add("--accelerate", action=argparse.BooleanOptionalAction, help="allowed with rule auto")
     add("--relaxation", type=float, metavar="W", help="scale each step by W, in (0, 2)")
@@ -139,7 +160,6 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     add("--lower", type=float, metavar="L", help="keep every entry of x at or above L")
     add("--upper", type=float, metavar="U", help="keep every entry of x at or below U")
     add("--memory-limit", type=_bytes, metavar="SIZE", help="for precomputed data, such as 2G")
-    _add_files(parser)
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
@@ -163,6 +183,7 @@ def _add_warmup(parser: argparse.ArgumentParser) -> None:
     )
 
 
+_METHODS = "kaczmarz, coordinate_descent, gauss_seidel or auto"
 _RULES = (
     "max_distance, proportional, capped[:THETA], uniform, norm, cyclic, shuffled, symmetric, "
     "simultaneous, sirt, sampled:SIZE or quantile:Q"
@@ -189,19 +210,20 @@ def _add_comparison(parser: argparse.ArgumentParser, rules: Sequence[str]) -> No
 def _add_solver_group(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("solver")
     add = group.add_argument
-    add("--method", default="auto", help="kaczmarz, coordinate_descent, gauss_seidel or auto")
+    add("--method", default="auto", help=_METHODS)
     add("--rtol", type=float, help="relative tolerance (default: 1e-8; 1e-5 in single precision)")
     add("--maxiter", type=_whole, metavar="N", help="most steps, each one projection")
     add("--seed", type=_whole, default=0, metavar="N", help="of all random choices (default: 0)")
     return group
 
 
-def _add_files(parser: argparse.ArgumentParser) -> None:
+def _add_files(parser: argparse.ArgumentParser, with_b: bool = True) -> None:
     parser.add_argument("A", help="the matrix's file")
-    parser.add_argument("b", nargs="?", help="the right-hand side's file")
-    group = parser.add_argument_group(
-        "reading A, where a message asks (for b: --b-variable, --b-header and so on)"
-    )
+    title = "reading A, where a message asks"
+    if with_b:
+        parser.add_argument("b", nargs="?", help="the right-hand side's file")
+        title += " (for b: --b-variable, --b-header and so on)"
+    group = parser.add_argument_group(title)
     switch = {"action": argparse.BooleanOptionalAction}
     flags: dict[str, tuple[str, dict[str, Any]]] = {
         "variable": ("which array, sheet or archived file", {"metavar": "NAME"}),
@@ -213,7 +235,8 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     }
     for name, (summary, settings) in flags.items():
         group.add_argument(f"--{name}", help=summary, **settings)
-        group.add_argument(f"--b-{name}", help=argparse.SUPPRESS, **settings)
+        if with_b:
+            group.add_argument(f"--b-{name}", help=argparse.SUPPRESS, **settings)
 
 
 def _mark(text: str) -> str:

@@ -3,7 +3,6 @@
 import argparse
 import importlib.util
 import json
-import math
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +16,7 @@ from .outputs import VECTOR_SUFFIXES, as_lines, check_output, write_vector
 if TYPE_CHECKING:
     from .. import Result
 
-_PASSED_ON = "rtol atol maxiter sweeps noise accelerate relaxation damp memory_limit"
+_PASSED_ON = "rtol atol maxiter sweeps noise"
 
 
 def run(args: argparse.Namespace) -> int:
@@ -57,13 +56,7 @@ def _solve(problem: Problem, x0: np.ndarray | None, args: argparse.Namespace) ->
 
     options = {name: getattr(args, name) for name in _PASSED_ON.split()}
     options["weights"] = problem.weights
-    options["method"] = solving.parse_method(args.method, args.block_size)
-    options["rule"] = solving.parse_rule(args.rule)
-    if args.lower is not None or args.upper is not None:
-        options["bounds"] = (
-            -math.inf if args.lower is None else args.lower,
-            math.inf if args.upper is None else args.upper,
-        )
+    options |= solving.setup_options(args)
     if sys.stderr is not None and sys.stderr.isatty() and importlib.util.find_spec("tqdm"):
         options["progress"] = True
     options |= {"x0": x0, "rng": args.seed}

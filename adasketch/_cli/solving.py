@@ -1,5 +1,6 @@
 """Call the solver on behalf of a command."""
 
+import argparse
 import re
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import adasketch
 
 from .console import say
 
+_PASSED_ON = "accelerate relaxation damp memory_limit"
 # The rules that take a number after a colon: their class, and the number's type.
 _RULES_WITH_A_NUMBER = {
     "capped": ("Capped", float),
@@ -48,6 +50,16 @@ def parse_method(text: str, block_size: int | None = None) -> Any:
     if name not in _METHOD_CLASSES:
         raise ValueError(f"--block-size needs --method {' or '.join(_METHOD_CLASSES)}")
     return getattr(adasketch, _METHOD_CLASSES[name])(block_size=block_size)
+
+
+def setup_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The options on A that are set."""
+    options = {name: getattr(args, name) for name in _PASSED_ON.split()}
+    options["method"] = parse_method(args.method, args.block_size)
+    options["rule"] = parse_rule(args.rule)
+    if args.lower is not None or args.upper is not None:
+        options["bounds"] = args.lower, args.upper
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _as_name(text: str) -> str:

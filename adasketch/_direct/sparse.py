@@ -1,6 +1,7 @@
 """Sparse Gram matrices, orderings and factorisations: LAPACK's for a band, and else our own."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -144,40 +145,54 @@ def lu(
     size, dtype = columns.height, double(columns.values.dtype)
     room = int(ordering.entries)
     while True:
-        lower, upper = (_empty(size, room + size, dtype, by_columns=True) for _ in range(2))
-        factors = Factors(lower, upper, np.empty(size, dtype), np.empty(size, np.int32))
-        work = Elimination(*np.zeros((2, size), dtype), *np.empty((7, size), np.int32))
+        factors, work = new_factors(size, room, dtype)
         state = factor_lu(columns, ordering.order, pivoting, factors, work)
         if state == SINGULAR or (state == NO_ROOM and room + 1 > most_entries):
             return None
         if state != NO_ROOM:
             break
         room = int(min(_MORE_ROOM * room, most_entries))
-        del lower, upper, factors  # before the next are made
-    ones = np.ones(size)
-    triangles = Triangles(
-        sources=factors.pivot_rows,
-        before=ones,
-        lower=_finished(lower),
-        lower_inverse=ones.astype(dtype),
-        upper=_finished(upper),
-        upper_inverse=1 / factors.pivots,
-        targets=ordering.order,
-        after=ones,
-    )
+        del factors  # before the next are made
+    triangles = triangles_of(factors, ordering.order, _finished)
+    triangles.upper_inverse[:] = 1 / factors.pivots
     return _by_triangles("sparse LU", triangles, 2 * ordering.flops)
 
 
+def new_factors(size: int, room: int, dtype: type) -> tuple[Factors, Elimination]:
+    lower, upper = (_empty(size, room + size, dtype, by_columns=True) for _ in range(2))
+    factors = Factors(lower, upper, np.zeros(size, dtype), np.zeros(size, np.int32))
+    return factors, Elimination(*np.zeros((2, size), dtype), *np.zeros((7, size), np.int32))
+
+
+def _read_only(matrix: Sparse, used: int | None = None) -> Sparse:
+    indices, values = frozen(matrix.indices[:used]), frozen(matrix.values[:used])
+    return matrix._replace(starts=frozen(matrix.starts), indices=indices, values=values)
+
+
+def triangles_of(
+    factors: Factors, order: Array, view: Callable[[Sparse], Sparse] = _read_only
+) -> Triangles:
+    """The inverses of the pivots are yet to be written."""
+    return Triangles(
+        sources=factors.pivot_rows,
+        before=np.ones(len(order)),
+        lower=view(factors.lower),
+        lower_inverse=np.ones_like(factors.pivots),
+        upper=view(factors.upper),
+        upper_inverse=np.zeros_like(factors.pivots),
+        targets=order,
+        after=np.ones(len(order)),
+    )
+
+
 def _empty(size: int, room: int, dtype: type, by_columns: bool = False) -> Sparse:
-    starts, indices = np.empty(size + 1, np.uint32), np.empty(room, np.uint32)
-    return Sparse(starts, indices, np.empty(room, dtype), size, size, by_columns, by_columns)
+    starts, indices = np.zeros(size + 1, np.uint32), np.zeros(room, np.uint32)
+    return Sparse(starts, indices, np.zeros(room, dtype), size, size, by_columns, by_columns)
 
 
 def _finished(matrix: Sparse) -> Sparse:
     """Read-only, and without its spare room."""
-    used = matrix.starts[-1]
-    indices, values = frozen(matrix.indices[:used]), frozen(matrix.values[:used])
-    return matrix._replace(starts=frozen(matrix.starts), indices=indices, values=values)
+    return _read_only(matrix, matrix.starts[-1])
 
 
 def _by_triangles(name: str, triangles: Triangles, flops: float) -> Factor:

@@ -57,6 +57,7 @@ def drive_in_turn(
         start = outcome.x if hands_over else x0
         request = request._replace(
             maxiter=request.maxiter - outcome.iterations * request.has_one_limit,
+            begun=None,
             earlier_steps=request.earlier_steps + outcome.iterations,
             earlier_flops=request.earlier_flops + outcome.step_flops,
         )

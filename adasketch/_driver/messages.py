@@ -6,17 +6,12 @@ import numpy as np
 
 from .._input.checks import Array
 from .._methods import GaussSeidel, Kaczmarz, SketchAndProject
-from .._problem.problem import Problem
 from .._problem.request import Request
 from .._steppers.iteration import FEW_DIGITS
 from .._steppers.stepper import Outcome, Stepper
 from ..kernels import state
-from ..kernels.stopping.verdict import DOUBLE_EPSILON
 
 _DEFAULT = "the default method='auto' with rule='auto'"
-# `lstsq` drops a column below max(m, n)·ε of the largest. Beyond these sizes that would call
-# noise a column in honest units, or the reverse.
-_NOISE_SIZES = 64, 45_000
 _DOMINANT = 0.6  # of ‖x‖²: more than any one of several equal coefficients has
 
 
@@ -116,17 +111,9 @@ def describe(outcome: Outcome, request: Request) -> str:
     return f"{what} {found}: {advice}."
 
 
-def describe_noise_column(problem: Problem, squares: Array, x: Array) -> str:
-    """A warning if x is dominated by columns below rounding level beside the largest; or ""."""
-    size = min(max(*problem.shape, _NOISE_SIZES[0]), _NOISE_SIZES[1])
-    level = 4 * problem.epsilon + size * DOUBLE_EPSILON
-    if not len(squares):
-        return ""
-    largest = squares[squares.argmax()]  # quicker than max() on a short array
-    floor = level**2 * largest
-    if squares[squares.argmin()] > floor:
-        return ""
-    faint = ((squares > 0) & (squares <= floor)).nonzero()[0]
+def describe_noise_column(stepper: Stepper, x: Array) -> str:
+    """A warning if x is dominated by faint columns; or ""."""
+    squares, faint = stepper.column_squares, stepper.faint_columns
     if not len(faint):
         return ""
     sizes = abs(x.reshape(len(x), -1)).astype(np.float64)
@@ -138,7 +125,7 @@ def describe_noise_column(problem: Problem, squares: Array, x: Array) -> str:
         return ""
     column = faint[shares.max(axis=1).argmax()]
     return (
-        f"column {column} of A is {math.sqrt(squares[column] / largest):.1g} of the largest, "
+        f"column {column} of A is {math.sqrt(squares[column] / squares.max()):.1g} of the largest, "
         "which is below rounding level, and its coefficient dominates x. If the column is "
         "rounding noise, drop it or pass damp; if it is in tiny units, rescale it."
     )

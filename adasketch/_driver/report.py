@@ -58,5 +58,5 @@ def scaling_warnings(stepper: Stepper, request: Request, x: Array) -> list[Warni
     is_tame = problem.damp or problem.constraint is not None or problem.is_known_definite
     if is_tame or request.stops_early or not request.by_default:
         return []
-    words = describe_noise_column(problem, stepper.column_squares, x)
+    words = describe_noise_column(stepper, x)
     return [ScalingWarning(words)] if words else []

@@ -13,8 +13,8 @@ from scipy.linalg import blas, lapack
 from .._direct.orthogonal import floor_of_heavy_rows
 from .._input.checks import Array
 from .._input.precision import flop_weight
-from .._problem.iterate import ORDINARY
 from .._result import Plan, Result, Status
+from ..kernels.driving.iterates import ORDINARY
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, Evidence, Limits, has_rounded_gradient
 from .messages import describe_success
 

@@ -1,4 +1,5 @@
-"""Many solves: panels of right-hand sides, stacks of systems, handles, and preconditioners.
+"""Many solves: panels of right-hand sides, stacks of systems, handles, exports and preconditioners.
 
-May import: kernels, _input, _problem, _result, _sketching, _steppers, _driver, _planning.
+May import: kernels, _input, _problem, _methods, _result, _version, _direct, _sketching, _steppers,
+_driver, _planning.
 """

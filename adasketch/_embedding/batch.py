@@ -20,16 +20,20 @@ from .._planning.planner import Planner
 from .._problem.request import Request
 from .._result import Status
 from .._steppers.stepper import Outcome, Stepper
+from ..kernels.toolchain.handles import Handle
 from .many import Many
 
 
-def solve_planned(planner: Planner, given_b: Any, call: Call) -> Reported:
+def solve_planned(
+    planner: Planner, given_b: Any, call: Call, begun: Handle | None = None
+) -> Reported:
     b, problem, x0 = as_numbers("b", given_b), planner.problem, call.x0
     height, width = problem.shape
     as_shaped("b", b, (height, *b.shape[1:2]), of=problem.shape)
     if x0 is not None:
         x0 = as_shaped("x0", x0, (width, *b.shape[1:]), (width,), of=problem.shape)
     request, workers = request_for(planner, b, x0, call), count_workers(call.workers)
+    request = request if begun is None else request._replace(begun=begun)
     watchers = watchers_for(planner, b, call)
     with with_progress(call.progress) as bar, np.errstate(all="ignore"):
         if b.ndim == 2:

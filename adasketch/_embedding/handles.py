@@ -1,24 +1,28 @@
 """A prepared solver inside other code: as a compiled handle, or as a preconditioner."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._driver.drive import drive
-from .._input.checks import Array
+from .._input.checks import Array, check_flag
 from .._planning.named import Named
 from .._planning.planner import Planner
 from .._problem.request import Request
 from ..kernels.toolchain.handles import Handle
+from .updatable import make_updatable
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 
 @np.errstate(all="ignore")
-def make_handle(planner: Planner, seeds: Array) -> Handle:
+def make_handle(planner: Planner, A: Any, seeds: Array, updatable: bool) -> Handle:
     with planner.once.lock():
-        handle = planner.once("handle", planner.for_handle).new_handle(planner.dtype, 1, False)
+        if check_flag("updatable", updatable):
+            handle = make_updatable(planner, A)
+        else:
+            handle = planner.once("handle", planner.for_handle).new_handle(planner.dtype, 1, False)
     handle.shared.records.runs["random"] = seeds
     return handle
 

@@ -1,5 +1,7 @@
 """A stack of separate systems: one compiled loop over parts of it, spread over threads."""
 
+import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -7,27 +9,21 @@ import numpy as np
 from .._driver.report import Reported, scaling_warnings
 from .._driver.watchers import with_progress
 from .._input.checks import Array, as_shaped, check_bounds, check_row_weights, require_finite
-from .._input.precision import EPSILON, double, flop_weight, rank_cutoff, working_dtype
-from .._input.storage import column_panels, dense_rows, frozen
+from .._input.precision import double, flop_weight, working_dtype
+from .._input.storage import column_panels, frozen
 from .._input.workers import count_workers
 from .._planning.call import Call, request_for, watchers_for
 from .._planning.default import asks_for_default, planner_for
 from .._planning.options import Setup
 from .._problem.constraints import Box
 from .._result import Plan
-from .._sketching.workspace import new_workspace
-from .._steppers.active_set import EXACT, largest_block, new_search
+from .._steppers.active_set import EXACT, ActiveSet, largest_block
 from .._steppers.stepper import Outcome
-from ..kernels.active_set import Columns
-from ..kernels.algebra.gram_schmidt import Orthogonalised, PseudoInverse
-from ..kernels.driving import stacks
-from ..kernels.driving.bounded import ByActiveSet, advance_walks
-from ..kernels.driving.factored import ByFactor, refine
-from ..kernels.driving.iterates import Equations
-from ..kernels.state import COORDINATES, LEAST_SQUARES
-from ..kernels.stopping.verdict import Limits
+from ..kernels.driving.stacks import solve_stack
+from ..kernels.state import LEAST_SQUARES
 from ..kernels.toolchain.handles import Handle
 from .many import Many
+from .updatable import by_active_set, by_qr, template_for
 
 _BY_QR = Plan("auto", "auto", True, "one block for each system, by pivoted QR")
 _MOST_FLOPS = 2e6  # beyond this, LAPACK saves a system more than planning it costs
@@ -63,7 +59,7 @@ class Stack(Many):
         # One system of zeros checks the options for all.
         like_setup = setup._replace(bounds=self._box_of(0), weights=None)
         like = planner_for(np.zeros((height, width), A.dtype), like_setup, 1)
-        constraint, self._damp = like.problem.constraint, like.problem.damp
+        self._like, self._thread = like.problem, threading.local()
         is_default = asks_for_default(like.problem, like.options)
         if not (is_default and call.sweeps is call.noise is None):
             raise ValueError(
@@ -73,55 +69,41 @@ class Stack(Many):
         request = request_for(like, b, self._x0, call)
         super().__init__(count, width, request)
         watchers_for(like, b, call)  # which refuses any
-        self._size, self._length = largest_block((height, width), self._damp)
-        self._flops = 2.0 * self._length * width * (width if self._bounds.size else self._size)
+        size, length = largest_block((height, width), like.problem.damp)
+        self._flops = 2.0 * length * width * (width if self._bounds.size else size)
         self._is_small = 0 < flop_weight(request.dtype) * self._flops <= _MOST_FLOPS
-        self._is_small &= isinstance(constraint, Box | None)  # compiled code knows no other
+        self._is_small &= isinstance(like.problem.constraint, Box | None)  # the only compiled one
         self._warnings: dict[int, Warning] = {}
         self._plan = EXACT if self._bounds.size else _BY_QR
 
     def _box_of(self, s: int) -> Array | None:
         return None if self._setup.bounds is None else self._bounds[s % len(self._bounds)]
 
-    def _new_way(self, cutoff: float, held: Any) -> ByFactor | ByActiveSet:
-        size, length, width = self._size, self._length, self._A.shape[2]
-        if self._bounds.size:
-            columns = Columns(np.empty(width), np.empty(width), np.empty((width, width)))
-            return ByActiveSet(new_search(columns, size, size, length), cutoff, 1.0)
-
-        def orthogonalised(count: int, length: int) -> Orthogonalised:
-            basis, upper = np.empty((count, length), held), np.empty((size, count), held)
-            return Orthogonalised(basis, upper, np.empty(count, np.int64), np.empty(count))
-
-        factors = orthogonalised(width, length), orthogonalised(size, width)
-        work = np.empty(length, held), np.empty(size, held)
-        inverse = PseudoInverse(*factors, np.empty(width), np.empty(1, np.int64), *work)
-        return ByFactor(COORDINATES, inverse, np.empty((1, width), held), work[1], 1.0)
+    def _new_handle(self) -> Handle:
+        template = template_for(self._like, np.ones(self._like.shape, self._request.dtype))
+        template.memory_limit, width = math.inf, template.shape[1]
+        if not self._bounds.size:
+            return by_qr(template)
+        template.constraint = Box(np.zeros((2, width)))
+        return by_active_set(ActiveSet(template, np.zeros((width, width))))
 
     def _run_together(self, part: slice) -> Array:
         if not self._is_small:
             return np.arange(len(self._x[part]))
-        dtype, (_, height, width) = self._request.dtype, self._A.shape
-        held, epsilon = double(dtype), EPSILON[dtype.char]
-        A, b = self._A[part], self._b[part]
+        A, b, held = self._A[part], self._b[part], double(self._request.dtype)
         if self._weights is not None:
             roots = np.sqrt(self._weights[part])
             A, b = roots[:, :, None] * A, roots * b
         A, b = (frozen(np.require(each, held, ["C", "A"])) for each in (A, b))
-        x = np.zeros((len(b), width), held)
+        x, reports = np.zeros(self._x[part].shape, held), self._reports[part]
         if self._x0 is not None:
             x[:] = self._x0[part]
-        columns = np.eye(width, self._length, height, held) * self._damp
-        matrix, cutoff = dense_rows(columns, True), rank_cutoff(epsilon, height + width)
-        box, way = np.empty(self._bounds.shape[1:]), self._new_way(cutoff, held)
-        equations = Equations(None, 0, 0.0, box, 0, Limits(epsilon, frobenius=0.0))
-        shared = new_workspace(equations, (self._length, width), dtype)
-        handle = Handle(shared, (advance_walks if box.size else refine, (matrix, way)))
         bounds = self._bounds if len(self._bounds) == 1 else self._bounds[part]
-        stack = stacks.Stack(A, bounds, cutoff, columns, matrix, np.empty(self._length))
-        stacks.solve_stack(stack, way, handle, self._request.tolerances, b, x, self._reports[part])
+        if not hasattr(self._thread, "handle"):
+            self._thread.handle = self._new_handle()
+        solve_stack(self._thread.handle, self._request.tolerances, A, bounds, b, x, reports)
         self._x[part] = x
-        return np.flatnonzero(self._reports["status"][part] > LEAST_SQUARES)
+        return np.flatnonzero(reports["status"] > LEAST_SQUARES)
 
     def _run_alone(self, s: int) -> Outcome:
         start = None if self._x0 is None else self._x0[s]

@@ -61,12 +61,12 @@ def default_limit() -> int:
 def require_memory(what: str, needed: float, limit: float, instead: str) -> None:
     if needed > limit:
         raise ValueError(
-            f"{what} needs {_in_words(needed)} ({needed:.0f} bytes), over the memory_limit of "
-            f"{_in_words(limit)}; raise memory_limit, or use {instead}"
+            f"{what} needs {in_words(needed)} ({needed:.0f} bytes), over the memory_limit of "
+            f"{in_words(limit)}; raise memory_limit, or use {instead}"
         )
 
 
-def _in_words(size: float) -> str:
+def in_words(size: float) -> str:
     for unit, name in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB")):
         if size >= unit:
             return f"{size / unit:.3g} {name}"

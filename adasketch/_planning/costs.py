@@ -64,6 +64,11 @@ def qr(long: int, short: int) -> float:
     return (2 * long + 4 * short) * short**2 * _QR_FLOP + 4 * long * short + CALL / 4
 
 
+def gram_schmidt(length: int, count: int, rank: int) -> float:
+    """Of so many vectors, in compiled code."""
+    return length * count * rank * _DENSE_ENTRY / 2
+
+
 def band(size: int, below: int, above: int) -> float:
     return size * (below * above * _BAND_FLOP + (below + above + 1) * 2 + 60)
 

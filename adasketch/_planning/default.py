@@ -28,7 +28,7 @@ from .table import Direct, Guess, Iterative
 # Iterating on a dense A gains little, and has to be compiled: it is tried only before a long wait.
 _DENSE_SWEEPS, _DENSE_WAIT = 100, 1e9
 _PROJECTED_SWEEPS = 200  # of CG under a constraint, on a well-conditioned A
-_HANDLE_SWEEPS = 1000  # a handle cannot move on, so it takes a factor that costs up to so many
+HANDLE_SWEEPS = 1000  # a handle cannot move on, so it takes a factor that costs up to so many
 
 
 def asks_for_default(problem: Problem, options: Options) -> bool:
@@ -85,11 +85,14 @@ class Default(Planner):
         return self._first_iteration(table.EARLY_STOP)
 
     def for_handle(self) -> Stepper:
-        allowance = self._allowance(_HANDLE_SWEEPS) + 3 * costs.CALL
+        allowance = self._allowance(HANDLE_SWEEPS) + 3 * costs.CALL
         for rows in (self._direct, self._rows(Direct, table.HANDLE)) if self.problem.stored else ():
             stepper = self._direct_within(allowance, rows)
             if stepper is not None and stepper.suits_handle:
                 return stepper
+        return self.for_iterating_handle()
+
+    def for_iterating_handle(self) -> Stepper:
         return self._first_iteration(table.HANDLE)
 
     def _first_iteration(self, use: str) -> Stepper:

@@ -104,21 +104,26 @@ class LU(Choice):
         return costs.ordering(self.size, 2 * entries) if entries < MOST_ENTRIES else math.inf
 
     def _ordered_format(self, to_beat: float) -> Format:
-        """A dense row, such as a border, is eliminated last, and so has no say in the order."""
+        order, pivoting, cost = self.elimination(to_beat)
+        sparse_lu = partial(LU._as_sparse, order=order, pivoting=pivoting)
+        return Format(cost, sparse_lu) if cost < math.inf else NO_FORMAT
+
+    def elimination(self, to_beat: float) -> tuple[Ordering, Pivoting, float]:
+        """How to factor it as a sparse matrix, and the cost of that: ∞ if it has no room.
+
+        A dense row, such as a border, is eliminated last, and so has no say in the order.
+        """
         array = to_array(self._rows)
         is_dense = np.diff(array.indptr) > CROWDED * math.sqrt(self.size)
-        order: Ordering | None
         if (is_dense | (abs(array.diagonal()) >= _STRONG_DIAGONAL)).all():
             order, threshold = self._order(self._rows, self._columns, to_beat), _KEEP_DIAGONAL
         else:
             order, threshold = self._order_for_any_pivots(is_dense, to_beat), 1.0
-        if order is None or not self._fits(2 * order.entries, True):
-            return NO_FORMAT
         pivoting = Pivoting(threshold, np.where(is_dense, _LAST_RESORT, 1.0))
         cost = costs.sparse_lu(order) * (_OF_BOUND if threshold == 1 else 1)
-        return Format(cost, partial(LU._as_sparse, order=order, pivoting=pivoting))
+        return order, pivoting, cost if self._fits(2 * order.entries, True) else math.inf
 
-    def _order_for_any_pivots(self, is_dense: Array, to_beat: float) -> Ordering | None:
+    def _order_for_any_pivots(self, is_dense: Array, to_beat: float) -> Ordering:
         """Whatever rows pivoting swaps, the factors lie within that of MᴴM (George and Ng)."""
         rows, columns = self._rows, self._columns
         if is_dense.any():
@@ -126,7 +131,7 @@ class LU(Choice):
             columns = by_rows(adjoint_of(rows))  # type: ignore[assignment]
         entries = int(min(outline_rows(rows)[3], self.size**2))
         if entries > self._room:
-            return None
+            return Ordering(np.empty(0), math.inf, math.inf)
         gram = sparse.gram(columns, rows, entries)
         order = self._order(gram, gram, to_beat)
         return order._replace(entries=order.entries + self.size * np.count_nonzero(is_dense))

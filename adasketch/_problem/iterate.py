@@ -14,13 +14,11 @@ import numpy as np
 from .._input.blas import norm, scale_rows
 from .._input.checks import Array
 from .._input.precision import double
-from ..kernels.driving.iterates import units_for
+from ..kernels.driving.iterates import ORDINARY, units_for
 from ..kernels.state import COLUMNS, ROWS
 from ..kernels.stopping.verdict import TINY, Evidence, Limits, is_solved, misfit, peak_misfit
 from .problem import Problem
 from .request import Request, refuse_right_hand_side
-
-ORDINARY = 1e60  # norms between this and its inverse keep every square in range
 
 
 def some(condition: Any) -> bool:

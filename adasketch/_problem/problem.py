@@ -56,6 +56,7 @@ class Problem:
     stored = sparse = on_disk = False
     has_rows = True
     is_known_definite = False  # the caller has promised so
+    is_prepared = False  # for many calls, so that what each costs in Python matters
     remedy = "raise memory_limit so that A can be factored, or pass damp to regularise the problem"
 
     matrix: Matrix  # only if it is stored

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._input.checks import Array, require_finite
 from ..kernels.state import Tolerances
+from ..kernels.toolchain.handles import Handle
 
 
 class Request(NamedTuple):
@@ -24,6 +25,7 @@ class Request(NamedTuple):
     noise: Any = None  # a number; in a batch, one for each right-hand side
     seeds: Callable[[], Array] = lambda: np.zeros(1, np.uint64)  # one for each right-hand side
     cancelled: threading.Event | None = None
+    begun: Handle | None = None  # the first plan's, if its run is under way
     earlier_steps: int = 0  # of the plans that ran before
     earlier_flops: float = 0.0
 

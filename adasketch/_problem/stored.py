@@ -31,10 +31,9 @@ from .._input.storage import (
 from ..kernels.algebra.matrices import Dense, Matrix, Sparse, Weighted, product
 from ..kernels.algebra.survey import balance_columns, probe_symmetry, sum_squares
 from ..kernels.driving.iterates import Norms
+from ..kernels.driving.renewal import SAFE_DOUBLE, SAFE_SINGLE
 from .problem import EMPTY_ROW, Problem
 
-# ‖A‖² within these and their inverses keeps every Gram matrix within the range of its type.
-_SAFE_DOUBLE, _SAFE_SINGLE = 1e100, 1e24
 _CACHED_PANEL = 1 << 17  # entries
 _COPIES = 64  # a mapped A is like any array if so many workers would have room for a copy each
 _EVEN = 16  # rows whose squared norms differ by less need no balancing
@@ -97,7 +96,7 @@ class StoredProblem(Problem):
         if not math.isnan(self.frobenius):
             return
         total = self._total_square() + self.damp * self.damp
-        safe = _SAFE_DOUBLE if self.epsilon < 1e-10 else _SAFE_SINGLE
+        safe = SAFE_DOUBLE if self.epsilon < 1e-10 else SAFE_SINGLE
         if not 1 / safe < total < safe:
             self._rescale()
             total = self._total_square() + self.damp * self.damp

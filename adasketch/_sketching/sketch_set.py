@@ -90,9 +90,13 @@ def _squares(problem: Problem, method: Method) -> Array:
     return squares + problem.damp**2 if problem.damp else squares
 
 
+def least_length(dtype: np.dtype[Any]) -> float:
+    """A row that is no longer counts as empty, since its type cannot hold the inverse."""
+    return 1e-35 if dtype.char in "fF" else 1e-150
+
+
 def _inverse_roots(squares: Array, dtype: np.dtype[Any]) -> Array:
-    """Zero for an empty row, and for one so small that its type cannot hold the inverse."""
-    return inverse_or_zero(np.sqrt(squares), 1e-35 if dtype.char in "fF" else 1e-150)
+    return inverse_or_zero(np.sqrt(squares), least_length(dtype))
 
 
 def require_definite(problem: Problem) -> None:

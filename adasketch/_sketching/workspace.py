@@ -1,4 +1,6 @@
-"""The vectors that one thread needs to run an iteration."""
+"""The vectors that one thread needs to run an iteration. They start as zeros, which an export
+need not store.
+"""
 
 from typing import Any
 
@@ -9,7 +11,7 @@ from .._input.precision import double
 from .._input.storage import shape_of
 from .._problem.problem import Problem
 from ..kernels.algebra.matrices import is_scattered
-from ..kernels.driving.iterates import Equations, Iterates, Workspace
+from ..kernels.driving.iterates import Equations, Iterates, Norms, Workspace
 from ..kernels.loop import Corrections
 from ..kernels.residuals.grams import Implicit
 from ..kernels.residuals.layouts import Box, Groups, Layout, Singles
@@ -23,26 +25,27 @@ from ..kernels.stopping.verdict import Limits
 from .gram import DENSE, Form
 from .sketch_set import SketchSet
 
-
-def new_workspace(
-    equations: Equations, shape: tuple[int, int], dtype: np.dtype[Any], columns: int = 1
-) -> Workspace:
-    (height, width), held = shape, double(dtype)
-    b, residuals = np.empty((2, columns, height), held)
-    of_unknowns = np.empty((6, columns, width), held)
-    duals = np.empty((2, columns, height if equations.damp else 0), held)
-    squares, cell, wanted = np.full(width, np.nan), np.empty(1, dtype), np.empty(columns, bool)
-    iterates = Iterates(b, residuals, *of_unknowns, *duals, squares, cell, wanted)  # type: ignore[call-arg]
-    return Workspace(equations, iterates, all_records(columns), np.empty(0), np.zeros(1, np.int64))
+NO_NORMS = Norms(np.zeros(0), np.zeros(0))
 
 
 def workspace_for(
     problem: Problem, limits: Limits, dtype: np.dtype[Any], columns: int = 1, kept: int = 0
 ) -> Workspace:
-    bounds = np.empty((2, 0)) if problem.constraint is None else problem.constraint.as_bounds()
-    equations = Equations(None, problem.exponent, problem.damp, bounds, kept, limits)
-    shared = new_workspace(equations, problem.shape, dtype, columns)
-    return shared if problem.roots is None else shared._replace(roots=problem.roots)
+    (height, width), held, empty = problem.shape, double(dtype), np.zeros(0)
+    b, residuals = np.zeros((2, columns, height), held)
+    of_unknowns = np.zeros((6, columns, width), held)
+    duals = np.zeros((2, columns, height if problem.damp else 0), held)
+    squares, cell, wanted = np.full(width, np.nan), np.zeros(1, dtype), np.zeros(columns, bool)
+    bounds = np.zeros((2, 0)) if problem.constraint is None else problem.constraint.as_bounds()
+    return Workspace(
+        equations=Equations(None, problem.exponent, problem.damp, bounds, kept, limits),
+        iterates=Iterates(b, residuals, *of_unknowns, *duals, squares, cell, wanted),  # type: ignore[call-arg]
+        records=all_records(columns),
+        roots=empty if problem.roots is None else problem.roots,
+        busy=np.zeros(1, np.int64),
+        values=cell[:0],
+        value_roots=empty,
+    )
 
 
 def all_records(columns: int) -> Records:
@@ -59,9 +62,9 @@ def new_corrections(
     problem, by_image = sketches.problem, _moves_x_itself(sketches, form)
     size, unknowns = sketches.size, problem.shape[1]
     return Corrections(
-        targets=np.empty((columns, size), dtype),
-        limits=np.empty((columns, 2, 0 if problem.constraint is None else unknowns)),
-        moves=np.empty((columns, unknowns if by_image else size), dtype),
+        targets=np.zeros((columns, size), dtype),
+        limits=np.zeros((columns, 2, 0 if problem.constraint is None else unknowns)),
+        moves=np.zeros((columns, unknowns if by_image else size), dtype),
         by_image=by_image,
     )
 
@@ -71,7 +74,7 @@ def _box(sketches: SketchSet, side: int, dtype: np.dtype[Any]) -> Box | None:
     unknowns = sketches.problem.shape[1]
     if sketches.problem.constraint is None or sketches.side != side:
         return None
-    return Box(unknowns, np.empty(unknowns, dtype), np.empty(unknowns, dtype))
+    return Box(unknowns, np.zeros(unknowns, dtype), np.zeros(unknowns, dtype))
 
 
 def _layout(sketches: SketchSet, form: Form, dtype: np.dtype[Any]) -> Layout:
@@ -96,11 +99,11 @@ def new_on_demand(
         whitener=sketches.whitener,  # type: ignore[arg-type]
         layout=_layout(sketches, form, dtype),
         fence=_box(sketches, ROWS, dtype),
-        target=np.empty(size, dtype),
-        coefficients=np.empty(size if needs_y else 0, dtype),
-        image=np.empty(rows.width + (rows.height if damp else 0), dtype),
-        residuals=np.empty(size, dtype),
-        steps=np.empty(size, dtype),
+        target=np.zeros(size, dtype),
+        coefficients=np.zeros(size if needs_y else 0, dtype),
+        image=np.zeros(rows.width + (rows.height if damp else 0), dtype),
+        residuals=np.zeros(size, dtype),
+        steps=np.zeros(size, dtype),
     )
 
 
@@ -113,10 +116,10 @@ def new_implicit(sketches: SketchSet, dtype: np.dtype[Any]) -> Implicit:
         whitener=sketches.whitener,
         hermitian=sketches.hermitian,
         shift=sketches.problem.damp**2,
-        unwhitened=np.empty(height, dtype),
-        middle=np.empty(width if two_passes else 0, dtype),
-        product=np.empty(height, dtype),
-        result=np.empty(sketches.size, dtype),
+        unwhitened=np.zeros(height, dtype),
+        middle=np.zeros(width if two_passes else 0, dtype),
+        product=np.zeros(height, dtype),
+        result=np.zeros(sketches.size, dtype),
     )
 
 
@@ -124,7 +127,7 @@ def new_tracked(
     sketches: SketchSet, form: Form, dtype: np.dtype[Any], watch_flops: float
 ) -> Tracked:
     size = sketches.size
-    coefficients, image, steps = np.empty((3, size), dtype)
+    coefficients, image, steps = np.zeros((3, size), dtype)
     if form.name == DENSE:  # R meets the rows of G, and is aligned like them
         image = aligned_zeros(1, size, dtype)[0, :size]
     gram = form.gram or new_implicit(sketches, dtype)

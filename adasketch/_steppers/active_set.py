@@ -18,6 +18,7 @@ from .._sketching.workspace import workspace_for
 from ..kernels.active_set import Columns, Search, Variables, Walk
 from ..kernels.algebra.block_factor import BlockFactor
 from ..kernels.driving.bounded import ByActiveSet, advance_walks, lightness, scale_columns
+from ..kernels.driving.iterates import ADVANCE
 from ..kernels.state import new_records
 from ..kernels.toolchain.handles import Handle
 from .compiled import CompiledRun
@@ -37,13 +38,13 @@ def largest_block(shape: tuple[int, int], damp: float) -> tuple[int, int]:
 def new_search(columns: Columns, size: int, basis_size: int, length: int) -> Search:
     """Most of a factor is never touched, and so takes no memory."""
     width = len(columns.lengths)
-    low, high, move, pending, slopes = np.empty((5, width))
-    along, column, direction = np.empty((3, size))
-    upper, basis = np.empty((size, size)), np.empty((basis_size, length))
+    low, high, move, pending, slopes = np.zeros((5, width))
+    along, column, direction = np.zeros((3, size))
+    upper, basis = np.zeros((size, size)), np.zeros((basis_size, length))
     return Search(
         columns,
-        Variables(low, high, move, pending, slopes, np.empty(width, np.int64)),
-        BlockFactor(np.empty(size, np.int64), upper, along, column, basis, np.empty(length)),
+        Variables(low, high, move, pending, slopes, np.zeros(width, np.int64)),
+        BlockFactor(np.zeros(size, np.int64), upper, along, column, basis, np.zeros(length)),
         direction,
         new_records(Walk, 1),
     )
@@ -59,11 +60,11 @@ class ActiveSet(Stepper):
         height, width = problem.shape
         self.problem, self.limits = problem, problem.limits()
         if gram is None:
-            self._squares, gram = problem.squares(True), np.empty((0, 0))
+            self._squares, gram = problem.squares(True), np.zeros((0, 0))
         else:
             self._squares = gram.diagonal().copy()
             self.setup_flops = problem.entries**2 / max(height, 1)
-        self._columns = Columns(np.empty(width), np.empty(width), gram)
+        self._columns = Columns(np.zeros(width), np.zeros(width), gram)
         scale_columns(self._columns, self._squares, problem.damp)
         # The factor of the block comes first, then its basis, and then what is only quicker.
         size, length = largest_block(problem.shape, problem.damp)
@@ -84,8 +85,12 @@ class ActiveSet(Stepper):
         shared.iterates.column_squares[:] = self._squares
         size, length = largest_block(self.problem.shape, self.problem.damp)
         search = new_search(self._columns, size, self._basis_size, length)
-        way = ByActiveSet(search, self._cutoff, self._lightness)
-        return Handle(shared, (advance_walks, (self._matrix, way)))
+        way = ByActiveSet(search, self._cutoff, np.full(1, self._lightness))
+        return Handle(shared, {ADVANCE: (advance_walks, (self._matrix, way))})
+
+    @property
+    def compiled(self) -> Stepper:
+        return self
 
     def start(self, b: Array, x0: Array | None, request: Request) -> Run:
         return CompiledRun(self, b, x0, request)

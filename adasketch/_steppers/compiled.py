@@ -11,7 +11,7 @@ from ..kernels.driving.panels import NOT_FINITE, solve_panel
 from ..kernels.state import LOOK, Report, new_records
 from .stepper import Outcome, Run, Stepper
 
-_PIECE = 3e7  # flops between two returns to Python
+PIECE = 3e7  # flops between two returns to Python
 
 
 class CompiledRun(Run):
@@ -24,21 +24,23 @@ class CompiledRun(Run):
         kind = request.dtype, columns, request.to_rounding_level
         self._pool = stepper.idle_handles.setdefault(kind, [])
         try:
-            self.handle = self._pool.pop()
+            self.handle = request.begun or self._pool.pop()
         except IndexError:
             self.handle = stepper.new_handle(*kind)
         self.records, held = self.handle.shared.records, self.handle.shared.iterates.x.dtype
-        if stepper.is_random:
+        if stepper.is_random and request.begun is None:
             self.records.runs["random"] = request.seeds()
         self._b = np.array(b.T, held, order="C", ndmin=2)
         self._x = np.zeros((len(self._b), stepper.problem.shape[1]), held)
         if x0 is not None:
             self._x[:] = x0.T
         self._reports, self._done = new_records(Report, len(self._b)), 0
+        if request.begun is not None:
+            self._reports["status"] = state.RUNNING
 
     def advance(self, pause: int) -> None:
         panel = self.request.tolerances, self._b, self._x, self._reports
-        self._done = solve_panel(self.handle, *panel, self._done, pause, _PIECE)
+        self._done = solve_panel(self.handle, *panel, self._done, pause, PIECE)
         if self._done == NOT_FINITE:
             refuse_right_hand_side(*self._given)
         self.is_running = self._done < len(self._b)

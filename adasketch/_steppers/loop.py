@@ -18,9 +18,9 @@ from .._result import Plan
 from .._rules import name_of
 from .._sketching.gram import Form
 from .._sketching.sketch_set import SketchSet
-from .._sketching.workspace import new_corrections, workspace_for
+from .._sketching.workspace import NO_NORMS, new_corrections, workspace_for
 from ..kernels import loop, state
-from ..kernels.driving.iterates import Norms
+from ..kernels.driving.iterates import ADVANCE, ITERATE, REVIEW
 from ..kernels.driving.panels import take_turns
 from ..kernels.driving.review import Reviewed, Sketching, review
 from ..kernels.residuals.acceleration import Subspace
@@ -30,9 +30,8 @@ from ..kernels.state import COLUMNS, ROWS
 from ..kernels.toolchain.handles import Handle
 from .compiled import CompiledRun
 from .iteration import REPLACEMENT, UNDERFLOW, Iteration, steps_to_first_test
-from .stepper import Outcome, Run
+from .stepper import Outcome, Run, Stepper
 
-_NO_NORMS = Norms(np.empty(0), np.empty(0))
 _WIDEST = 32  # right-hand sides whose vectors stay in cache beside a tile of A
 _PANEL_BYTES = 1 << 25
 _UNEVEN_FOR_LEAST_NORM = 1e3  # null vectors found with scaled columns then lose too many digits
@@ -101,7 +100,7 @@ class CompiledLoop(Iteration):
         self.idle_handles.clear()
 
     def new_handle(self, dtype: np.dtype[Any], columns: int, to_rounding_level: bool) -> Handle:
-        problem, norms = self.problem, _NO_NORMS
+        problem, norms = self.problem, NO_NORMS
         shared = workspace_for(problem, self.limits, dtype, columns, self.kept)
         if to_rounding_level:
             shared.iterates.column_squares[:], norms = problem.squares(True), problem.norms
@@ -109,7 +108,12 @@ class CompiledLoop(Iteration):
         reviewed = Reviewed(problem.matrix, self._sketching(), norms, corrections)
         parts = self._new_parts(np.dtype("dDfF"[2 * self.single + (dtype.kind == "c")]))
         iterated = loop.Loop(*parts, self.leg, self.options.relaxation, self.pace), corrections
-        return Handle(shared, (take_turns, ()), (review, reviewed), (loop.iterate, iterated))
+        turns = {REVIEW: (review, reviewed), ITERATE: (loop.iterate, iterated)}
+        return Handle(shared, {ADVANCE: (take_turns, ()), **turns})  # type: ignore[dict-item]
+
+    @property
+    def compiled(self) -> Stepper:
+        return self
 
     def start(self, b: Array, x0: Array | None, request: Request) -> Run:
         return _LoopRun(self, b, x0, request, columns=b.shape[1] if b.ndim == 2 else 1)
@@ -120,7 +124,7 @@ class _LoopRun(CompiledRun):
 
     def _assess(self, outcome: Outcome) -> None:
         if self.request.to_rounding_level and outcome.status <= state.LEAST_SQUARES:
-            stepper, (_, iterates, (runs, tasks, _, _), _, _) = self.stepper, self.handle.shared
+            stepper, (_, iterates, (runs, tasks, _, _), *_) = self.stepper, self.handle.shared
             x, accepted, curvature = iterates.x[0], iterates.accepted[0], runs["least_curvature"][0]
             stepper.assess(outcome, state.read(tasks), x, accepted, curvature)
             if len(stepper.null_space):

@@ -70,17 +70,17 @@ class Projections(CompiledLoop):
         room = self.problem.memory_limit // max((size + image) * dtype.itemsize, 1)
         window = 1 if self.rule._passes == 2 else int(max(min(_WINDOW, size, room), 1))
         return Subspace(
-            np.empty((window + 1, size), dtype),
-            np.empty((window + 1, image), dtype),
-            np.empty(window + 1),
-            np.empty(size, dtype),
-            np.empty(image, dtype),
+            np.zeros((window + 1, size), dtype),
+            np.zeros((window + 1, image), dtype),
+            np.zeros(window + 1),
+            np.zeros(size, dtype),
+            np.zeros(image, dtype),
         )
 
     def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
         if self.options.accelerate or self.problem.constraint is not None:
             return math.nan
-        sketches, sketched = self.sketches, np.empty(self.sketches.size, residual.dtype)
+        sketches, sketched = self.sketches, np.zeros(self.sketches.size, residual.dtype)
         source = self.problem.times(residual, True) if self.side == COLUMNS else residual
         apply_whitener(sketches.explicit or sketches.whitener, source, sketched)
         losses = abs(sketched) ** 2

@@ -23,15 +23,17 @@ from .._problem.problem import Problem
 from .._problem.request import Request
 from .._result import Plan
 from .._rules import RULES, Rule, Simultaneous, name_of
-from .._sketching.workspace import workspace_for
+from .._sketching.workspace import NO_NORMS, workspace_for
 from ..kernels import state
 from ..kernels.algebra.matrices import Dense
 from ..kernels.algebra.triangles import Triangles
 from ..kernels.driving.factored import ByFactor, Halves, refine
+from ..kernels.driving.iterates import ADVANCE
 from ..kernels.state import COLUMNS, ROWS, RUNNING
 from ..kernels.stopping.refinement import Sizes, has_stagnated, refinement_progress, relative_change
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, FALLING, TINY, is_beyond_precision, verdict
 from ..kernels.toolchain.handles import Handle
+from .compiled import CompiledRun
 from .stepper import Outcome, Run, Stepper
 
 _WIDEST = 256  # columns, from which matrix-matrix products gain no more
@@ -39,7 +41,9 @@ _PANEL_BYTES = 1 << 25
 _CLEARLY_WORSE = 2  # a factor on ‖r‖ that its own rounding does not explain
 # Where x has few digits to spare, a first answer must be nearly as good as a refined one.
 _ILL_CONDITIONED, _STRICTER = 1e5, 6
-_SMALL = 200  # up to this order a dense inverse is as quick as any sparse factor
+_SMALL = 100  # up to this order a dense inverse is as quick as any sparse factor
+_QUICK_FLOPS = 2e5  # of a solve by the factor; beyond it, Python's share is small
+_WELL_CONDITIONED = 1e8  # up to this κ, refinement by an inverse is as sure as by the factor
 
 
 class Refinement(Stepper):
@@ -102,6 +106,8 @@ class Refinement(Stepper):
         return self._rule._expected_loss(np.array([squared_norm(move)]), self)
 
     def start(self, b: Array, x0: Array | None, request: Request) -> Run:
+        if b.ndim == 1 and (request.rtol or request.atol) and (compiled := self.compiled):
+            return CompiledRun(compiled, b, x0, request)
         return _Refining(self, Iterate(self.problem, b, x0, request, self.lengths))
 
     # In compiled code the factor is a pair of sparse triangles, or else a dense inverse.
@@ -116,15 +122,27 @@ class Refinement(Stepper):
         return fits and height * width <= max(4 * self.factor.solve_flops, _SMALL**2)
 
     @lazy
-    def _triangles(self) -> Triangles | None:
+    def _remade(self) -> "Refinement | None":
+        """With the same factor as triangles, if it has another format and no small inverse."""
         factor = self.factor
-        if factor.triangles is None and factor.remake and not self._has_small_inverse:
-            factor = factor.remake() or factor
-        return factor.triangles
+        if factor.triangles or not factor.remake or self._has_small_inverse:
+            return None
+        remade, options = factor.remake(), (self._rule, self.relaxation, self.plan.accelerate)
+        return remade and Refinement(self.problem, remade, self.method, *options)
 
     @lazy
     def suits_handle(self) -> bool:  # type: ignore[override]
-        return bool(self._triangles or self._has_small_inverse or self.factor.root)
+        factor = self.factor
+        return bool(factor.triangles or self._remade or self._has_small_inverse or factor.root)
+
+    @property
+    def compiled(self) -> Stepper | None:
+        """A sparse A has compiled code already, and NumPy's calls would outlast a small solve."""
+        problem, factor = self.problem, self.factor
+        if not (problem.sparse and problem.is_prepared and factor.solve_flops <= _QUICK_FLOPS):
+            return None
+        is_sure = factor.condition <= _WELL_CONDITIONED and self.suits_handle
+        return (self._remade or self) if is_sure else None
 
     @lazy
     def _inverse(self) -> Dense:
@@ -135,13 +153,18 @@ class Refinement(Stepper):
         return dense_rows(np.ascontiguousarray(factor.solve(identity)))
 
     def new_handle(self, dtype: np.dtype[Any], columns: int, to_rounding_level: bool) -> Handle:
-        problem, side, held = self.problem, self.factor.side, double(dtype)
-        inverse: Triangles | Dense | Halves = self._triangles or self._inverse
-        if self.factor.root is not None:
-            inverse = Halves(self._inverse, np.empty((1, self._inverse.width), held))
-        solved, work = np.empty((2, 1, problem.shape[side != ROWS]), held)
-        way = ByFactor(side, inverse, solved, work[0], self.relaxation)
-        return Handle(workspace_for(problem, self.limits, dtype), (refine, (problem.matrix, way)))
+        if self._remade is not None:
+            return self._remade.new_handle(dtype, columns, to_rounding_level)
+        problem, factor, held = self.problem, self.factor, double(dtype)
+        inverse: Triangles | Dense | Halves = factor.triangles or self._inverse
+        if factor.root is not None:
+            inverse = Halves(self._inverse, np.zeros((1, self._inverse.width), held))
+        solved, work = np.zeros((2, 1, problem.shape[factor.side != ROWS]), held)
+        way = ByFactor(
+            factor.side, inverse, solved, work[0], 1.0 * factor.solve_flops, self.relaxation
+        )
+        own = problem.matrix, problem.norms if to_rounding_level else NO_NORMS, way
+        return Handle(workspace_for(problem, self.limits, dtype), {ADVANCE: (refine, own)})
 
 
 class _Refining(Run):

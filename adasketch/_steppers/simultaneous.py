@@ -48,7 +48,7 @@ class AllAtOnce(CompiledLoop):
         flat = _FLAT * self.problem.epsilon if sketches.hermitian else 0.0
         skips_scaling = conjugate and not self.single  # unscaled products need double's range
         gain = sketches.common_scale**2 if skips_scaling else 0.0
-        return SimultaneousSweep(None, conjugate, flat, gain, np.empty(sketches.size, dtype))
+        return SimultaneousSweep(None, conjugate, flat, gain, np.zeros(sketches.size, dtype))
 
 
 class BiCGSTAB(AllAtOnce):
@@ -59,5 +59,5 @@ class BiCGSTAB(AllAtOnce):
         self.plan = Plan("auto", "auto", True, "BiCGSTAB with a diagonal preconditioner")
 
     def _new_sweep(self, dtype: np.dtype[Any]) -> loop.Rule:
-        direction, change = np.empty((2, self.count), dtype)
-        return StabilisedSweep(None, probe(self.count), direction, change, np.empty(1, dtype))
+        direction, change = np.zeros((2, self.count), dtype)
+        return StabilisedSweep(None, probe(self.count), direction, change, np.zeros(1, dtype))

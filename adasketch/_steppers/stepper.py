@@ -19,8 +19,12 @@ from .._problem.request import Request
 from .._result import Plan
 from ..kernels.state import LEAST_SQUARES
 from ..kernels.stopping.judge import Records
-from ..kernels.stopping.verdict import TINY, Limits
+from ..kernels.stopping.verdict import DOUBLE_EPSILON, TINY, Limits
 from ..kernels.toolchain.handles import Handle
+
+# `lstsq` drops a column below max(m, n)·ε of the largest. Beyond these sizes that would call
+# noise a column in honest units, or the reverse.
+_NOISE_SIZES = 64, 45_000
 
 
 @dataclass(slots=True)
@@ -101,8 +105,20 @@ class Stepper:
     def lengths(self) -> Array:
         return np.sqrt(self.column_squares)
 
+    @lazy
+    def faint_columns(self) -> Array:
+        """Those that are below rounding level beside the largest, and not empty."""
+        size = min(max(self.problem.long, _NOISE_SIZES[0]), _NOISE_SIZES[1])
+        level, squares = 4 * self.problem.epsilon + size * DOUBLE_EPSILON, self.column_squares
+        return ((squares > 0) & (squares <= level**2 * squares.max(initial=0))).nonzero()[0]
+
     def start(self, b: Array, x0: Array | None, request: Request) -> Run:
         raise NotImplementedError
+
+    @property
+    def compiled(self) -> "Stepper | None":
+        """The one whose handle runs a single b in this one's place, if any does."""
+        return None
 
     @lazy
     def idle_handles(self) -> dict[tuple[Any, ...], list[Handle]]:

@@ -80,10 +80,10 @@ def complete(inverse: PseudoInverse, rank: int) -> bool:
 
 
 @inline
-def apply_pseudo_inverse(inverse: PseudoInverse, vector: Array, out: Array) -> None:
+def apply_pseudo_inverse(inverse: PseudoInverse, out: Array) -> None:
+    """To ``inverse.right``, which it overwrites."""
     rank, right, along = inverse.rank[0], inverse.right, inverse.along
     basis, upper, order, _ = inverse.columns
-    assign(right, 1.0, vector)
     for i in range(rank):
         along[i] = _take_out(basis[at(order[i])], right, 0.0)
     if rank == len(out):

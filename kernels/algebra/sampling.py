@@ -34,6 +34,17 @@ def draw_alias(thresholds: Array, aliases: Array, draw: float) -> int:
     return i if place - i < thresholds[at(i)] else aliases[at(i)]
 
 
+@inline
+def in_proportion(weights: Array, total: float, out: Array) -> int:
+    """Scale weights to a total, or share it equally if all are 0. Returns the largest's index."""
+    given, largest = 0.0, 0
+    for i in range(len(weights)):
+        given, largest = given + weights[i], i if weights[i] > weights[largest] else largest
+    for i in range(len(weights)):
+        out[i] = total * (weights[i] / given if given > 0 else 1 / len(weights))
+    return largest
+
+
 @kernel
 def fill_alias_table(thresholds: Array, aliases: Array, stack: Array) -> None:
     """Vose's method. ``thresholds`` comes in as weights of mean 1.

@@ -2,8 +2,8 @@
 
 import math
 
-from ..toolchain.compiler import Array, at, kernel, signed
-from .matrices import Matrix, Sparse, add_row, dot_row, entry, span, squared_norms
+from ..toolchain.compiler import Array, at, generic, kernel, signed
+from .matrices import Dense, Matrix, Sparse, add_row, dot_row, entry, span, squared_norms
 from .vectors import clear, scattered, square
 
 CANONICAL, UNSORTED, MALFORMED = range(3)
@@ -163,3 +163,43 @@ def add_outer_products(matrix: Sparse, skew: int, out: Array) -> None:
             for other in range(position, last):
                 j, factor = entry(matrix, k, other)
                 out[i, at(signed(j) - start)] += value * 1.0 * factor.conjugate()
+
+
+@generic
+def _fill_row(
+    gram: Dense, matrix: Matrix, i: int, scales: Array, hermitian: bool, row: Array
+) -> None:
+    for j in range(i + 1, gram.height):
+        gram.values[j, i] = scales[j] * (row[j] if hermitian else dot_row(matrix, j, row))
+        gram.values[i, j] = gram.values[j, i].conjugate()
+    gram.values[i, i] = 1
+
+
+@_fill_row.register(Sparse)
+def _fill_sparse_row(
+    gram: Sparse, matrix: Matrix, i: int, scales: Array, hermitian: bool, row: Array
+) -> None:
+    first, last = span(gram, i)
+    for position in range(first, last):
+        j = signed(gram.indices[at(position)])
+        value = scales[at(j)] * (row[at(j)] if hermitian else dot_row(matrix, j, row))
+        gram.values[at(position)] = 1 if j == i else value.conjugate()
+
+
+@generic
+def fill_gram(gram: Matrix, matrix: Matrix, scales: Array, hermitian: bool, zeros: Array) -> None:
+    """The entries that it stores of DMMᴴD, or of DMD if M is ``hermitian``, with a unit diagonal.
+
+    D is diag(scales), and M is stored by rows.
+    """
+    for i in range(gram.height):
+        add_row(matrix, i, scales[i], zeros)
+        _fill_row(gram, matrix, i, scales, hermitian, zeros)
+        first, last = span(matrix, i)
+        for position in range(first, last):
+            zeros[entry(matrix, i, position)[0]] = 0
+
+
+@fill_gram.register(type(None))
+def _fill_none(gram: None, matrix: Matrix, scales: Array, hermitian: bool, zeros: Array) -> None:
+    return

@@ -53,7 +53,7 @@ _TILE = 32  # rows and columns that are mirrored together
 class ByActiveSet(NamedTuple):
     search: Search
     cutoff: float  # a singular value of unit columns below this counts as zero
-    lightness: float  # see `lightness`
+    lightness: Array  # one number: see `lightness`
 
 
 @kernel
@@ -197,7 +197,7 @@ def _review(equations: Equations, way: ByActiveSet, iterates: Iterates, records:
     if task.residual <= task.tolerance and not task.to_rounding_level:
         run.status = SOLVED
         return
-    walk.floor = way.lightness * noise
+    walk.floor = way.lightness[0] * noise
     still = walk.travelled <= max(_NEGLIGIBLE * size, noise)
     still |= walk.by_basis and math.sqrt(walk.gain) * walk.residual <= noise
     still &= run.reason == PERIODIC
@@ -220,7 +220,7 @@ def _review(equations: Equations, way: ByActiveSet, iterates: Iterates, records:
 
 @kernel
 def advance_walks(handle: Handle, own: Address, pause: int, flops: float) -> bool:
-    equations, iterates, records, _, _ = read(handle)
+    equations, iterates, records = read(handle)[:3]
     matrix, way = read(own)
     run, task, walk = records.runs[0], records.tasks[0], way.search.walks[0]
     equations, way = by_reference(with_matrix(equations, matrix)), by_reference(way)

@@ -1,39 +1,91 @@
-"""A whole solve from the caller's own compiled code."""
+"""Whole solves by a handle: from the caller's compiled code, from C, or in one trip from Python."""
 
 import math
 from typing import Any
 
-from numba import types
-from numba.extending import overload
-
 from ..state import NEVER, Tolerances
-from ..toolchain.compiler import Array, by_reference, exchange, kernel, signed
-from ..toolchain.handles import Handle, call, read
-from .iterates import ADVANCE, Iterates, begin, load
+from ..toolchain.compiler import (
+    Array,
+    by_reference,
+    dtype_of,
+    exchange,
+    if_types,
+    inline,
+    kernel,
+    signed,
+    vector_at,
+)
+from ..toolchain.handles import Handle, attempt, call, read
+from .iterates import ADVANCE, Workspace, begin, load, report_of
+from .renewal import renew_from
+
+# Why a call did nothing. The caller is told the first in place of any after the second.
+BAD_INPUT, IN_USE, _WRONG_B, _WRONG_X, _WRONG_LIMIT, _WRONG_TYPE = range(-1, -7, -1)
 
 
-def _check_types(iterates: Iterates, b: Array, x: Array) -> None:
-    return
+@inline
+def _begin_with(workspace: Workspace, b: Array, x: Array, tolerances: Tolerances) -> bool:
+    load(workspace, 0, b, x)
+    roots, our_b = workspace.roots, workspace.iterates.b[0]
+    for i in range(len(roots)):
+        our_b[i] *= roots[i]
+    return begin(workspace, 0, tolerances)
 
 
-def _refuse(iterates: Iterates, b: Array, x: Array) -> None:
-    if len(iterates.cell):
-        raise TypeError("solve_into: x must have the Solver's dtype, and b be real if that is")
+@inline
+def _write_answer(workspace: Workspace, x: Array) -> None:
+    ours, unit = workspace.iterates.x[0], workspace.records.tasks[0].x_unit
+    for j in range(len(x)):
+        x[j] = ours[j] * unit
 
 
-@overload(_check_types, strict=False)  # type: ignore[untyped-decorator]
-def _pass_or_refuse(iterates: Any, b: Any, x: Any) -> Any:
+def _solve_typed(
+    cell: Array, b: Array, x: Array, handle: Handle, rtol: float, maxiter: int, raises: bool
+) -> tuple[int, int]:
+    workspace = by_reference(read(handle))
+    if len(b) != workspace.iterates.b.shape[1]:
+        return _WRONG_B, 0
+    if len(x) != workspace.iterates.x.shape[1]:
+        return _WRONG_X, 0
+    if not (0 <= rtol < math.inf and maxiter >= 0):
+        return _WRONG_LIMIT, 0
+    if exchange(workspace.busy, 1):
+        return IN_USE, 0
+    tolerances = Tolerances(float(rtol), 0.0, signed(min(maxiter, NEVER)), False, False, False)
+    run, status, iterations = workspace.records.runs[0], BAD_INPUT, 0
+    if _begin_with(workspace, b, x, tolerances) and attempt(
+        handle, ADVANCE, workspace.busy, raises
+    ):
+        _write_answer(workspace, x)
+        status, iterations = run.status, run.iterations
+    exchange(workspace.busy, 0)
+    return status, iterations
+
+
+def _refuse_solve(
+    cell: Array, b: Array, x: Array, handle: Handle, rtol: float, maxiter: int, raises: bool
+) -> tuple[int, int]:
+    return _WRONG_TYPE, 0
+
+
+def _can_hold(cell: Any, given: Any, *_: Any) -> bool:
+    return dtype_of(cell).kind == "c" or dtype_of(given).kind != "c"
+
+
+def _can_solve(cell: Any, b: Any, x: Any, *_: Any) -> bool:
     """An x of another type would round the answer after it was verified."""
-    held = iterates[iterates.fields.index("cell")].dtype
-    widened = isinstance(b.dtype, types.Complex) and not isinstance(held, types.Complex)
-    return _refuse if widened or x.dtype != held else _check_types
+    return _can_hold(cell, b) and dtype_of(x) == dtype_of(cell) and b.ndim == x.ndim == 1
+
+
+_solve = if_types(_can_solve, _solve_typed, _refuse_solve)
 
 
 @kernel
 def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) -> tuple[int, int]:
     """Solve for ``b`` from inside a function compiled with ``numba.njit``.
 
-    It allocates nothing, waits for nothing, and cannot be interrupted.
+    It allocates nothing, waits for nothing, and cannot be interrupted. In a ``prange`` loop use
+    `try_solve_into`, since Numba loses an exception there.
 
     Parameters
     ----------
@@ -53,33 +105,131 @@ def solve_into(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) ->
     status, iterations : int
         The status compares equal to a member of `Status`.
     """
-    workspace = read(handle)
-    _, iterates, records, roots, busy = workspace
-    if len(b) != iterates.b.shape[1]:
+    status, iterations = _solve(read(handle).iterates.cell, b, x, handle, rtol, maxiter, True)
+    if status >= 0:
+        return status, iterations
+    if status == _WRONG_B:
         raise ValueError("solve_into: b must have one entry for each row of A")
-    if len(x) != iterates.x.shape[1]:
+    if status == _WRONG_X:
         raise ValueError("solve_into: x must have one entry for each column of A")
-    if not (0 <= rtol < math.inf and maxiter >= 0):
+    if status == _WRONG_LIMIT:
         raise ValueError(
             "solve_into: rtol must be finite and non-negative, and maxiter non-negative"
         )
-    _check_types(iterates, b, x)
-    if exchange(busy, 1):
-        raise RuntimeError(
-            "solve_into: this handle is in use by another thread, or its last solve raised an "
-            "exception; take one from Solver.handle() for each thread"
+    if status == _WRONG_TYPE:
+        raise TypeError(
+            "solve_into: b and x must be vectors, x of the Solver's dtype, and b real if that is"
         )
-    workspace, run = by_reference(workspace), records.runs[0]
-    load(workspace, 0, b, x)
-    for i in range(len(roots)):
-        iterates.b[0, i] *= roots[i]
-    tolerances = Tolerances(float(rtol), 0.0, signed(min(maxiter, NEVER)), False, False, False)
-    if not begin(workspace, 0, tolerances):
-        exchange(busy, 0)
-        raise ValueError("solve_into: b or x holds a NaN or an infinity")
-    call(handle, ADVANCE, NEVER, math.inf)
-    for j in range(len(x)):
-        x[j] = iterates.x[0, j] * records.tasks[0].x_unit
-    status, iterations = run.status, run.iterations
-    exchange(busy, 0)
-    return status, iterations
+    if status == IN_USE:
+        raise RuntimeError(
+            "solve_into: this handle is in use by another thread; take one from Solver.handle() "
+            "for each thread"
+        )
+    raise ValueError("solve_into: b or x holds a NaN or an infinity")
+
+
+@inline
+def _try_to_solve(handle: Handle, b: Array, x: Array, rtol: float, maxiter: int) -> tuple[int, int]:
+    status, iterations = _solve(read(handle).iterates.cell, b, x, handle, rtol, maxiter, False)
+    return BAD_INPUT if status < IN_USE else status, iterations
+
+
+@kernel
+def try_solve_into(
+    handle: Handle, b: Array, x: Array, rtol: float, maxiter: int
+) -> tuple[int, int]:
+    """As `solve_into`, but it never raises, and so suits a ``prange`` loop.
+
+    Parameters
+    ----------
+    handle, b, x, rtol, maxiter
+        As for `solve_into`.
+
+    Returns
+    -------
+    status, iterations : int
+        The status is −1 for bad input or a fault in a function of yours, and −2 for a handle that
+        another thread is using. x is then untouched.
+    """
+    return _try_to_solve(handle, b, x, rtol, maxiter)
+
+
+def _set_typed(cell: Array, values: Array, handle: Handle) -> int:
+    workspace = by_reference(read(handle))
+    height, width = workspace.iterates.b.shape[1], workspace.iterates.x.shape[1]
+    is_whole = values.ndim == 2 and len(values) == height and values.size == height * width
+    if not (0 < values.size == len(workspace.values) and (values.ndim == 1 or is_whole)):
+        return BAD_INPUT
+    if exchange(workspace.busy, 1):
+        return IN_USE
+    is_taken = renew_from(handle, workspace, values)[0]
+    exchange(workspace.busy, 0)
+    return 0 if is_taken else BAD_INPUT
+
+
+def _refuse_values(cell: Array, values: Array, handle: Handle) -> int:
+    return BAD_INPUT
+
+
+_set = if_types(_can_hold, _set_typed, _refuse_values)
+
+
+@kernel
+def set_values(handle: Handle, values: Array) -> int:
+    """Give a handle a new A of the same shape and pattern, and redo its set-up.
+
+    Call it from Python or from compiled code. It allocates nothing and never raises.
+
+    Parameters
+    ----------
+    handle
+        From ``Solver.handle(updatable=True)``.
+    values : array
+        For a dense A, the new matrix. For a sparse one, the ``data`` of its canonical CSR form:
+        row by row, with the columns in order and no duplicates.
+
+    Returns
+    -------
+    int
+        0; or −1 for a wrong size, a NaN or a handle that is not updatable; or −2 for a handle that
+        another thread is using. The old A then stays.
+    """
+    return _set(read(handle).iterates.cell, values, handle)
+
+
+# An exported solver's C functions call these two, once they have ruled out null pointers.
+
+
+@kernel
+def solve_at(handle: Handle, b: Any, x: Any, rtol: float, maxiter: int) -> tuple[int, int]:
+    iterates = read(handle).iterates
+    b, x = vector_at(b, iterates.b.shape[1]), vector_at(x, iterates.x.shape[1])
+    return _try_to_solve(handle, b, x, rtol, maxiter)
+
+
+@kernel
+def set_values_at(handle: Handle, values: Any) -> int:
+    workspace = read(handle)
+    return _set(workspace.iterates.cell, vector_at(values, len(workspace.values)), handle)
+
+
+@kernel
+def solve_once(
+    handle: Handle,
+    b: Array,
+    x: Array,
+    rtol: float,
+    atol: float,
+    maxiter: int,
+    rtol_is_unset: bool,
+    to_rounding_level: bool,
+    flops: float,
+) -> tuple[int, int, int, float, float, float]:
+    """For about so many flops at most. Returns a `Report`, whose status may be BAD_INPUT."""
+    workspace = by_reference(read(handle))
+    tolerances = Tolerances(rtol, atol, maxiter, rtol_is_unset, to_rounding_level, False)
+    if not _begin_with(workspace, b, x, tolerances):
+        return BAD_INPUT, 0, 0, 0.0, 0.0, 0.0
+    call(handle, ADVANCE, NEVER, flops)
+    _write_answer(workspace, x)
+    return report_of(workspace, 0)

@@ -3,17 +3,18 @@
 import math
 from typing import NamedTuple
 
+from .. import state
 from ..algebra.gram_schmidt import PseudoInverse, apply_pseudo_inverse
 from ..algebra.matrices import Dense, multiply, stored_entries
 from ..algebra.triangles import Triangles, substitute
-from ..algebra.vectors import accumulate, assign
-from ..state import COLUMNS, MAXITER, ROWS, RUNNING, SOLVED, STALLED
+from ..algebra.vectors import accumulate, assign, norm
+from ..state import COLUMNS, ROWS, RUNNING, Task
 from ..stopping.refinement import Sizes, has_stagnated, refinement_progress, relative_change
-from ..stopping.verdict import verdict
-from ..toolchain.compiler import Array, generic, inline, kernel
+from ..stopping.verdict import FALLING, Evidence, is_beyond_precision, is_solved, verdict
+from ..toolchain.compiler import Array, by_reference, generic, inline, kernel, part
 from ..toolchain.handles import Address, Handle, read
 from .iterates import Equations, Iterates, confine, with_matrix
-from .review import measure, set_tolerance, sizes_of, to_dual_residual, weigh
+from .review import measure, measure_misfit, set_tolerance, sizes_of, to_dual_residual, weigh
 
 
 class Halves(NamedTuple):
@@ -28,28 +29,38 @@ class ByFactor(NamedTuple):
     inverse: Dense | Triangles | Halves | PseudoInverse
     solved: Array  # one row
     work: Array
+    flops: float  # of applying the inverse
     relaxation: float
 
 
 @generic
-def _invert(inverse: Dense, way: ByFactor, vectors: Array, wanted: Array) -> None:
-    multiply(inverse, False, vectors, way.solved, wanted)
+def _invert(inverse: Dense, way: ByFactor, vectors: Array, iterates: Iterates, damp: float) -> None:
+    multiply(inverse, False, vectors, way.solved, iterates.wanted)
 
 
 @_invert.register(Halves)
-def _invert_twice(inverse: Halves, way: ByFactor, vectors: Array, wanted: Array) -> None:
-    multiply(inverse.root, True, vectors, inverse.middle, wanted)
-    multiply(inverse.root, False, inverse.middle, way.solved, wanted)
+def _invert_twice(
+    inverse: Halves, way: ByFactor, vectors: Array, iterates: Iterates, damp: float
+) -> None:
+    multiply(inverse.root, True, vectors, inverse.middle, iterates.wanted)
+    multiply(inverse.root, False, inverse.middle, way.solved, iterates.wanted)
 
 
 @_invert.register(Triangles)
-def _substitute(inverse: Triangles, way: ByFactor, vectors: Array, wanted: Array) -> None:
+def _substitute(
+    inverse: Triangles, way: ByFactor, vectors: Array, iterates: Iterates, damp: float
+) -> None:
     substitute(inverse, vectors, way.work, way.solved)
 
 
 @_invert.register(PseudoInverse)
-def _project(inverse: PseudoInverse, way: ByFactor, vectors: Array, wanted: Array) -> None:
-    apply_pseudo_inverse(inverse, vectors[0], way.solved[0])
+def _project(
+    inverse: PseudoInverse, way: ByFactor, vectors: Array, iterates: Iterates, damp: float
+) -> None:
+    """It is that of [A; damp·I], whose residual is (r, −damp·x)."""
+    assign(inverse.right[: vectors.shape[1]], 1.0, vectors[0])
+    assign(inverse.right[vectors.shape[1] :], -damp, iterates.x[0])
+    apply_pseudo_inverse(inverse, way.solved[0])
 
 
 @inline
@@ -59,7 +70,7 @@ def _correct(way: ByFactor, equations: Equations, iterates: Iterates, first: boo
     if by_duals:
         to_dual_residual(equations, iterates, 0, first)
     sketched = iterates.gradients if way.side == COLUMNS else iterates.residuals
-    _invert(way.inverse, way, sketched, iterates.wanted)
+    _invert(way.inverse, way, sketched, iterates, equations.damp)
     if way.side != ROWS:
         assign(iterates.base[0], 1.0, way.solved[0])
         return
@@ -70,38 +81,68 @@ def _correct(way: ByFactor, equations: Equations, iterates: Iterates, first: boo
             accumulate(iterates.base[0], -1 / way.relaxation, iterates.x[0])
 
 
+@part
+def _weigh(equations: Equations, iterates: Iterates, task: Task) -> Evidence:
+    multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
+    task.test_flops += 2.0 * stored_entries(equations.matrix)
+    return weigh(equations, iterates, task, 0, True)
+
+
 @kernel
 def refine(handle: Handle, own: Address, pause: int, flops: float) -> bool:
-    """It takes only a few steps, and so never pauses."""
-    equations, iterates, records, _, _ = read(handle)
-    matrix, way = read(own)
-    equations = with_matrix(equations, matrix)
+    """It takes the steps of `_steppers/refinement.py`, and counts its flops in the same way."""
+    equations, iterates, records = read(handle)[:3]
+    matrix, norms, way = read(own)
+    equations, iterates = by_reference(with_matrix(equations, matrix)), by_reference(iterates)
     run, task, x, move = records.runs[0], records.tasks[0], iterates.x[0], iterates.base[0]
-    task.misfit, earlier = math.inf, Sizes(math.inf, math.inf)
-    while True:
+    limits, product = equations.limits, 2.0 * stored_entries(matrix)
+    stall = records.stalls[0]
+    while run.status == RUNNING:
+        is_first, is_at_limit = run.iterations == 0, run.iterations >= run.maxiter
         measure(equations, iterates, records)
-        set_tolerance(task, run.iterations == 0, task.plain_residual)
-        if task.residual <= task.tolerance and not task.to_rounding_level:
-            run.status = SOLVED
-            return False
-        iterates.wanted[0], task.from_zero = True, False
-        multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
-        seen = weigh(equations, iterates, task, 0, True)
-        _correct(way, equations, iterates, run.iterations == 0)
-        size = sizes_of(equations, iterates, move)
-        task.test_flops += 8.0 * stored_entries(equations.matrix)
-        whole = sizes_of(equations, iterates, x)
-        change = relative_change(size, whole, task.residual)
-        last_change = relative_change(earlier, whole, task.residual)
-        stagnant = change == 0 or has_stagnated(run.iterations, change, last_change, way.relaxation)
-        progress = refinement_progress(task, equations.limits, change, stagnant)
-        run.status = verdict(task, equations.limits, seen, progress)
-        if run.status == RUNNING and run.iterations >= run.maxiter:
-            run.status = MAXITER
-        if run.status == RUNNING and (stagnant or not size.plain * task.x_unit < math.inf):
-            run.status = STALLED
-        if run.status != RUNNING:
-            return False
-        accumulate(x, way.relaxation, move)
-        confine(equations, iterates.cell, task.x_unit, x)
-        run.iterations, earlier = run.iterations + 1, size
+        set_tolerance(task, is_first, task.plain_residual)
+        if run.iterations >= pause:
+            return True
+        task.misfit, task.test_flops = math.inf, task.test_flops + product * (not task.from_zero)
+        if len(norms.inverse_rows):
+            measure_misfit(equations, norms, iterates, task, 0, is_first)
+        seen = Evidence(task.residual, task.misfit, math.inf, math.inf, 0.0)
+        if is_solved(task, limits, seen):
+            run.status = state.SOLVED
+            break
+        iterates.wanted[0] = True
+        if way.side == COLUMNS or (way.side == ROWS and equations.damp != 0):  # duals overwrite r
+            seen = _weigh(equations, iterates, task)
+        _correct(way, equations, iterates, is_first)
+        task.test_flops += way.flops + product * (way.side == ROWS)
+        is_stuck, size = False, norm(move)
+        if is_at_limit or not (task.from_zero and size > 0):
+            # The next correction shows how good x is.
+            sizes, whole = sizes_of(equations, iterates, move), sizes_of(equations, iterates, x)
+            change = relative_change(sizes, whole, task.residual)
+            last_change = relative_change(
+                Sizes(stall.moved, stall.weighted_move), whole, task.residual
+            )
+            stall.moved, stall.weighted_move = sizes
+            is_stuck = size == 0 or has_stagnated(
+                run.iterations, change, last_change, way.relaxation
+            )
+            progress = refinement_progress(task, limits, change, is_stuck)
+            if progress != FALLING:
+                seen = seen if seen.gradient < math.inf else _weigh(equations, iterates, task)
+                run.status = verdict(task, limits, seen, progress)
+        if run.status == RUNNING and (is_at_limit or is_stuck or not size * task.x_unit < math.inf):
+            run.status = state.STALLED if is_stuck or not is_at_limit else state.MAXITER
+            is_precise = is_stuck and is_beyond_precision(task, limits, seen)
+            task.cause = (
+                state.PRECISION if is_precise else state.NO_PROGRESS if is_stuck else state.DIVERGED
+            )
+        if run.status == RUNNING:
+            accumulate(x, way.relaxation, move)
+            confine(equations, iterates.cell, task.x_unit, x)
+            run.iterations, run.index, task.from_zero = run.iterations + 1, 0, False
+            run.step_flops, task.test_flops = (
+                run.step_flops + way.flops,
+                task.test_flops - way.flops,
+            )
+    return False

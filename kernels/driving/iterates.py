@@ -16,7 +16,8 @@ from ..stopping.verdict import Limits
 from ..toolchain.compiler import Array, exact, inline, part
 
 _EXTREME = 200  # up to 2**200 and its inverse, the squares of Aᴴr stay within range
-_RANGE = 1020  # the largest power of two that leaves a few bits to spare
+ORDINARY = 1e60  # a norm between this and its inverse is not extreme
+RANGE = 1020  # the largest power of two that leaves a few bits to spare
 
 
 class Equations(NamedTuple):
@@ -64,12 +65,20 @@ class Workspace(NamedTuple):
     iterates: Iterates
     records: Records
     roots: Array  # of the weights, if there are any
-    busy: Array  # while a thread is in `solve_into`
+    busy: Array  # while a thread is in `solve_into` or `set_values`
+    values: Array  # of A, row by row, if the handle is updatable
+    value_roots: Array  # the root of each one's weight, if there are any
 
 
-# The slots of a handle. All have the first, which takes the runs that have begun to their end, or
-# as far as so many steps or flops. The loop has two more, which its first calls in turn.
-ADVANCE, REVIEW, ITERATE = range(3)
+# The slots of a handle.
+(
+    ADVANCE,  # takes the runs that have begun to their end, or as far as so many steps or flops
+    REVIEW,  # the loop's ADVANCE calls this and the next in turn
+    ITERATE,
+    RENEW,  # redoes the set-up, if the handle is updatable
+    FIRST_CHOICE,  # ADVANCE calls this or the next, where the plan depends on the values of A
+    FALLBACK,
+) = range(6)
 
 
 @exact
@@ -99,13 +108,15 @@ def _exponent(vector: Array) -> float:
 def units_for(size: float, exponent: int) -> tuple[float, float]:
     """Powers of two to divide b and x by, where log₂‖b‖ = size and A is divided by 2**exponent."""
     power = math.floor(size) if _EXTREME < abs(size) < math.inf else 0
-    power = min(max(power, exponent - _RANGE, -_RANGE), exponent + _RANGE, _RANGE)
+    power = min(max(power, exponent - RANGE, -RANGE), exponent + RANGE, RANGE)
     return 2.0**power, 2.0 ** (power - exponent)
 
 
 @part
 def _choose_units(equations: Equations, task: Task, b: Array, x: Array) -> bool:
     """Rescale extreme data, so that no square overflows. Returns whether the data are finite."""
+    if task.from_zero and equations.exponent == 0 and 1 / ORDINARY < norm(b) < ORDINARY:
+        return True
     size = _exponent(b)
     start = -math.inf if task.from_zero else _exponent(x) + equations.exponent
     if math.isnan(size) or math.isnan(start):
@@ -164,11 +175,10 @@ def begin(workspace: Workspace, c: int, tolerances: Tolerances) -> bool:
 
 @inline
 def load(workspace: Workspace, c: int, b: Array, x: Array) -> None:
-    """Copy in the b of run c, padded with zeros, and its start."""
+    """Copy in the b of run c, and its start."""
     our_b, our_x, from_zero = workspace.iterates.b[c], workspace.iterates.x[c], True
     for i in range(len(b)):
         our_b[i] = b[i]
-    clear(our_b[len(b) :])
     for j in range(len(x)):
         our_x[j] = x[j]
         from_zero &= x[j] == 0
@@ -176,10 +186,17 @@ def load(workspace: Workspace, c: int, b: Array, x: Array) -> None:
 
 
 @inline
-def hand_back(workspace: Workspace, c: int, x: Array, report: Report) -> None:
+def report_of(workspace: Workspace, c: int) -> tuple[int, int, int, float, float, float]:
+    """The fields of a `Report`."""
     run, task = workspace.records.runs[c], workspace.records.tasks[c]
-    assign(x, task.x_unit, workspace.iterates.x[c])
-    report.status, report.cause, report.iterations = run.status, task.cause, run.iterations
-    report.residual_norm = task.plain_residual * task.b_unit
-    report.relative_residual = task.residual / (task.reference + (task.reference == 0))
-    report.flops = run.step_flops + task.test_flops
+    relative = task.residual / (task.reference + (task.reference == 0))
+    residual, flops = task.plain_residual * task.b_unit, run.step_flops + task.test_flops
+    return run.status, task.cause, run.iterations, residual, relative, flops
+
+
+@inline
+def hand_back(workspace: Workspace, c: int, x: Array, report: Report) -> None:
+    assign(x, workspace.records.tasks[c].x_unit, workspace.iterates.x[c])
+    status, cause, iterations, residual, relative, flops = report_of(workspace, c)
+    report.status, report.cause, report.iterations = status, cause, iterations
+    report.residual_norm, report.relative_residual, report.flops = residual, relative, flops

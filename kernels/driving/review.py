@@ -196,7 +196,7 @@ def set_tolerance(task: Task, starting: bool, start_residual: float) -> None:
 
 
 @part
-def _peak_misfit(norms: Norms, iterates: Iterates, c: int) -> float:
+def peak_misfit_of(norms: Norms, iterates: Iterates, c: int) -> float:
     residual = b = x = 0.0
     for i in range(len(norms.inverse_rows)):
         residual = max(residual, norms.inverse_rows[i] * square(iterates.residuals[c, i]))
@@ -207,7 +207,7 @@ def _peak_misfit(norms: Norms, iterates: Iterates, c: int) -> float:
 
 
 @inline
-def _measure_misfit(
+def measure_misfit(
     equations: Equations, norms: Norms, iterates: Iterates, task: Task, c: int, starting: bool
 ) -> None:
     """Once the tolerance is met: how far r is above rounding level, if that is wanted."""
@@ -224,8 +224,6 @@ def _measure_misfit(
         task.misfit = misfit(
             task.residual, weight, task.reference, task.row_residual, row_weight, task.row_reference
         )
-        if len(norms.inverse_rows):
-            task.misfit = max(task.misfit, _peak_misfit(norms, iterates, c))
 
 
 @inline
@@ -329,7 +327,7 @@ def _conclude(
 @kernel
 def review(handle: Handle, own: Address, pause: int, flops: float) -> bool:
     """Bring x and ‖r‖ up to date, and judge each run that is due. Returns whether any goes on."""
-    equations, iterates, records, _, _ = read(handle)
+    equations, iterates, records = read(handle)[:3]
     matrix, sketching, norms, corrections = read(own)
     equations, sketching = by_reference(with_matrix(equations, matrix)), by_reference(sketching)
     iterates, corrections = by_reference(iterates), by_reference(corrections)
@@ -352,7 +350,9 @@ def review(handle: Handle, own: Address, pause: int, flops: float) -> bool:
             cut = max(cut, task.tolerance)
             if not _determines_x(equations, iterates, c, cut, scratch):
                 task.tolerance = -1.0
-        _measure_misfit(equations, norms, iterates, task, c, starting)
+        measure_misfit(equations, norms, iterates, task, c, starting)
+        if task.misfit < math.inf and len(norms.inverse_rows):
+            task.misfit = max(task.misfit, peak_misfit_of(norms, iterates, c))
         # A row method needs the gradient only once ‖r‖ has stopped falling.
         slow = not starting and not task.residual <= HALVED * records.stalls[c].best_residual
         needed = sketching.side == COLUMNS or equations.damp != 0 or (slow and not equations.kept)

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..algebra.sampling import uniform
-from ..loop import pick
+from ..algebra.sampling import in_proportion, uniform
+from ..loop import pick, renew_rule
 from ..residuals.folds import (
     FAN,
     ROOT,
@@ -72,3 +72,10 @@ def _pick(rule: CappedRule, system: System, run: Run) -> int:
         return best
     first, last = leaf_range(tree, tree.queue[at(front + k)])
     return search(above, first, last, mass)[0]
+
+
+@renew_rule.register(CappedRule)
+def _renew(rule: CappedRule, norms: Array, is_by_norm: bool, unknowns: int, scratch: Array) -> int:
+    if is_by_norm:
+        in_proportion(norms, 1.0, rule.fold.weights)
+    return 0

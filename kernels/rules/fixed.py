@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..algebra.sampling import draw_alias, uniform, uniform_index
-from ..loop import pick
+from ..algebra.sampling import draw_alias, fill_alias_table, in_proportion, uniform, uniform_index
+from ..loop import pick, renew_rule
 from ..residuals.systems import System
 from ..state import Run
 from ..toolchain.compiler import Array
@@ -20,3 +20,11 @@ def _pick(rule: FixedRule, system: System, run: Run) -> int:
     if len(rule.aliases) == 0:
         return uniform_index(run, system.layout.sketches)
     return draw_alias(rule.thresholds, rule.aliases, uniform(run))
+
+
+@renew_rule.register(FixedRule)
+def _renew(rule: FixedRule, norms: Array, is_by_norm: bool, unknowns: int, scratch: Array) -> int:
+    if is_by_norm:
+        rule.aliases[:] = in_proportion(norms, len(norms), rule.thresholds)
+        fill_alias_table(rule.thresholds, rule.aliases, scratch)
+    return 0

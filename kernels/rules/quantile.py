@@ -1,19 +1,27 @@
 """Uniformly among the losses up to a quantile."""
 
+import math
 from typing import NamedTuple
 
 from ..algebra.sampling import uniform_index
-from ..loop import measure_leg, pick
+from ..loop import measure_leg, pick, renew_rule
 from ..residuals.folds import loss
 from ..residuals.systems import System, rounding_scale
 from ..state import Run
-from ..toolchain.compiler import Array, at
+from ..toolchain.compiler import Array, at, inline, signed
 
 
 class QuantileRule(NamedTuple):
     fold: None
-    candidates: Array  # the sketches that are not identically zero
-    rank: int  # of the quantile among all losses, from 1
+    share: float  # q
+    candidates: Array  # it begins with the sketches that are not identically zero
+    counts: Array  # of those, and the rank of the quantile among all losses, from 1
+
+
+@inline
+def rank_of_quantile(share: float, count: int, live: int) -> int:
+    """The rows kept: the empty ones, which take no share, and q of the others."""
+    return count - live + math.ceil(share * live - 1e-9)
 
 
 @pick.register(QuantileRule)
@@ -21,15 +29,29 @@ def _pick(rule: QuantileRule, system: System, run: Run) -> int:
     # By rejection: f_i is within the quantile when fewer than `rank` losses lie below it. A
     # count vectorises, where a selection would not.
     while True:
-        i = rule.candidates[at(uniform_index(run, len(rule.candidates)))]
+        i = rule.candidates[at(uniform_index(run, rule.counts[0]))]
         value, below = loss(system, i), 0
         for j in range(system.layout.sketches):
             below += loss(system, j) < value
         run.step_flops += 2 * system.layout.sketches
-        if below < rule.rank:
+        if below < rule.counts[1]:
             return i
 
 
 @measure_leg.register(QuantileRule)
 def _loss_without_outliers(rule: QuantileRule, system: System, run: Run) -> tuple[float, float]:
-    return run.leg_loss * rule.rank / max(run.leg_steps, 1), rounding_scale(system)
+    return run.leg_loss * rule.counts[1] / max(run.leg_steps, 1), rounding_scale(system)
+
+
+@renew_rule.register(QuantileRule)
+def _renew(
+    rule: QuantileRule, norms: Array, is_by_norm: bool, unknowns: int, scratch: Array
+) -> int:
+    """If q of the rows that are left could not determine x, all are kept."""
+    live = 0
+    for i in range(len(norms)):
+        rule.candidates[live] = i
+        live += norms[i] > 0
+    share = rule.share if rule.share * live > unknowns else 1.0
+    rule.counts[0], rule.counts[1] = live, rank_of_quantile(share, len(norms), live)
+    return signed(rule.counts[1])

@@ -31,7 +31,8 @@ class Stall(Protocol):
     marked_residual: float  # at the last periodic test that saw progress
     marked_level: float
     marked_at: int
-    moved: float  # by x, between the last two periodic tests
+    moved: float  # by x, between the last two periodic tests; or in a refinement's last step
+    weighted_move: float  # that step's other size
     passed_residual: float  # when the gradient first passed its test
     passed_level: float
 
@@ -39,7 +40,7 @@ class Stall(Protocol):
 @inline
 def forget(stall: Stall) -> None:
     stall.best_residual = stall.best_gradient = stall.best_misfit = stall.best_level = math.inf
-    stall.marked_residual = stall.marked_level = stall.moved = math.inf
+    stall.marked_residual = stall.marked_level = stall.moved = stall.weighted_move = math.inf
     stall.strikes = stall.marked_at = 0
     stall.passed_level = 0.0
 

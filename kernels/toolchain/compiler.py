@@ -104,6 +104,24 @@ def generic(default: Callable[..., Any]) -> Any:
     return dispatch
 
 
+def if_types(fit: Callable[..., bool], function: Function, otherwise: Function) -> Function:
+    """An inlined part: ``function`` if its arguments' types ``fit``, and else ``otherwise``."""
+
+    def choose(*arguments: Any) -> Function:
+        return function if fit(*arguments) else otherwise
+
+    def dispatch(*arguments: Any) -> Any:
+        return choose(*arguments)(*arguments)
+
+    overload(dispatch, jit_options=_INLINE, strict=False)(choose)
+    return cast(Function, dispatch)
+
+
+def dtype_of(array: Any) -> np.dtype[Any]:
+    """Of an array, or of Numba's type for one."""
+    return np.dtype(str(array.dtype))
+
+
 def _bitcast(source: str, target: str) -> Any:
     """A scalar's bits, read as another type."""
     if INTERPRETED:
@@ -187,6 +205,24 @@ def _exchanger() -> Any:
 
 
 exchange = _exchanger()
+
+
+def _typed_vector_at(_context: Any, pointer: Any, length: Any) -> Any:
+    kind = pointer.dtype[::1]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, (data, count) = context.make_array(kind)(context, builder), arguments
+        size = count.type(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+        vector.data, vector.nitems, vector.itemsize = data, count, size
+        vector.shape = builder.insert_value(vector.shape, count, 0)
+        vector.strides = builder.insert_value(vector.strides, size, 0)
+        return vector._getvalue()
+
+    return kind(pointer, numba.intp), generate
+
+
+# vector_at(pointer, length) is `numba.carray`, which does not compile without reference counts.
+vector_at: Any = intrinsic(_typed_vector_at)
 
 
 def specialised(function: Any, *arguments: Any) -> Any:

@@ -14,7 +14,7 @@ drives one, do not depend on what those kernels do.
 
 import functools
 import importlib
-import pickle
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -25,8 +25,10 @@ from numba import extending, types
 
 from .compiler import INTERPRETED, kernel, specialised
 from .numba_private import code_address, fingerprint
+from .regions import freeze, thaw
 
 WORD = ir.IntType(64)
+_NO_PAUSE = 2**62
 Entry = tuple[Callable[..., bool], Any]  # a kernel, and its own tuple
 
 
@@ -160,27 +162,42 @@ def _typed_write(_context: Any, place: Any, value: Any) -> Any:
     return (types.void(place, value), generate) if fits else None
 
 
-def _typed_call(_context: Any, handle: Address, slot: Any, pause: Any, flops: Any) -> Any:
-    # All addresses are passed alike, so the handle's type can stand for that of the own tuple.
-    passed = handle, handle, types.int64, types.float64
+def _generate_call(context: Any, builder: Any, handle: Address, arguments: Any) -> tuple[Any, Any]:
+    """Of an entry, from the handle, slot, pause and flops. Returns Numba's status, and the result.
 
+    All addresses are passed alike, so the handle's type can stand for that of the own tuple.
+    """
+    words, convention = context.make_helper(builder, handle, arguments[0]).words, context.call_conv
+    entry = builder.gep(words, [builder.mul(builder.add(arguments[1], WORD(1)), WORD(-2))])
+    own, passed = context.make_helper(builder, handle), (handle, handle, types.int64, types.float64)
+    own.words = builder.inttoptr(builder.load(builder.gep(entry, [WORD(1)])), WORD.as_pointer())
+    pointer = convention.get_function_type(types.boolean, passed).as_pointer()
+    code = builder.inttoptr(builder.load(entry), pointer)
+    values = arguments[0], own._getvalue(), *arguments[2:]
+    return convention.call_function(builder, code, types.boolean, passed, values)  # type: ignore[no-any-return]
+
+
+def _typed_call(_context: Any, handle: Address, slot: Any, pause: Any, flops: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words = context.make_helper(builder, handle, arguments[0]).words
-        row = builder.mul(builder.add(arguments[1], WORD(1)), WORD(-2))
-        entry = builder.gep(words, [row])
-        code, words = builder.load(entry), builder.load(builder.gep(entry, [WORD(1)]))
-        own, convention = context.make_helper(builder, handle), context.call_conv
-        own.words = builder.inttoptr(words, WORD.as_pointer())
-        pointer = convention.get_function_type(types.boolean, passed).as_pointer()
-        values = arguments[0], own._getvalue(), *arguments[2:]
-        status, result = convention.call_function(
-            builder, builder.inttoptr(code, pointer), types.boolean, passed, values
-        )
+        status, result = _generate_call(context, builder, handle, arguments)
         with builder.if_then(status.is_error, likely=False):
-            convention.return_status_propagate(builder, status)
+            context.call_conv.return_status_propagate(builder, status)
         return result
 
-    return types.boolean(handle, types.int64, *passed[2:]), generate
+    return types.boolean(handle, types.int64, types.int64, types.float64), generate
+
+
+def _typed_attempt(_context: Any, handle: Address, slot: Any, busy: Any, raises: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        to_the_end = *arguments[:2], WORD(_NO_PAUSE), ir.DoubleType()(math.inf)
+        status, _ = _generate_call(context, builder, handle, to_the_end)
+        with builder.if_then(builder.and_(status.is_error, arguments[3]), likely=False):
+            flag = context.make_array(busy)(context, builder, arguments[2]).data
+            builder.atomic_rmw("xchg", flag, WORD(0), "acq_rel")
+            context.call_conv.return_status_propagate(builder, status)
+        return status.is_ok
+
+    return types.boolean(handle, types.int64, busy, types.boolean), generate
 
 
 def _interpreted_read(address: Any) -> Any:
@@ -196,11 +213,25 @@ def _interpreted_call(handle: "Handle", slot: int, pause: int, flops: float) -> 
     return function(handle, own, pause, flops)
 
 
+def _interpreted_attempt(handle: "Handle", slot: int, busy: Any, raises: bool) -> bool:
+    try:
+        _interpreted_call(handle, slot, _NO_PAUSE, math.inf)
+    except Exception:
+        if not raises:
+            return False
+        busy[0] = 0
+        raise
+    return True
+
+
 # read(address) is the tuple there. write(handle, value) replaces the first member of its tuple.
 # call(handle, slot, pause, flops) runs that entry, as kernel(handle, own, pause, flops).
+# attempt(handle, slot, busy, raises) runs it to its end, and returns whether it raised nothing. If
+# it ``raises``, an exception is passed on, after busy[0] is cleared.
 read: Any = _interpreted_read if INTERPRETED else extending.intrinsic(_typed_read)
 write: Any = _interpreted_write if INTERPRETED else extending.intrinsic(_typed_write)
 call: Any = _interpreted_call if INTERPRETED else extending.intrinsic(_typed_call)
+attempt: Any = _interpreted_attempt if INTERPRETED else extending.intrinsic(_typed_attempt)
 
 
 @kernel
@@ -216,7 +247,7 @@ class _Layout:
         leaves = list(leaves_of(self.address.target))
         self.size, self.fill = sum(map(words_in, leaves)), specialised(fill_words, 0, example)
         # A user's function is kept alive, since its fingerprint would be reused otherwise.
-        self._functions = [leaf.dispatcher for leaf in leaves if isinstance(leaf, types.Dispatcher)]
+        self.functions = [leaf.dispatcher for leaf in leaves if isinstance(leaf, types.Dispatcher)]
 
 
 _LAYOUTS: dict[Any, _Layout] = {}
@@ -227,41 +258,72 @@ def _layout_of(value: Any) -> _Layout:
     return _LAYOUTS.get(key) or _LAYOUTS.setdefault(key, _Layout(value))
 
 
+def compiled_for(function: Any, signature: Any) -> Any:
+    """Numba's result of compiling a kernel for these types."""
+    function.compile(signature)
+    return function.overloads[signature.args]
+
+
 @functools.cache
-def _code_of(function: Any, shared: _Layout, own: _Layout) -> int:
-    signature = shared.address, own.address, types.int64, types.float64
-    function.compile(types.boolean(*signature))
-    return code_address(function.overloads[signature])
+def _compiled_entry(function: Any, shared: _Layout, own: _Layout) -> tuple[Any, int]:
+    """Also the address of its code."""
+    signature = types.boolean(shared.address, own.address, types.int64, types.float64)
+    return (compiled := compiled_for(function, signature)), code_address(compiled)
 
 
 class Handle:
     """An opaque first argument for `solve_into`, from `Solver.handle`."""
 
-    def __init__(self, shared: Any, *entries: Entry) -> None:
+    def __init__(self, shared: Any, entries: dict[int, Entry]) -> None:
         self.shared, self.entries = shared, entries
         if INTERPRETED:
             return
-        layout, layouts = _layout_of(shared), [_layout_of(own) for _, own in entries]
-        table = 2 * len(entries)
+        layout, layouts = _layout_of(shared), [_layout_of(own) for _, own in entries.values()]
+        self.table_size = table = 2 * (max(entries, default=-1) + 1)
         self.words = np.zeros(table + layout.size + sum(own.size for own in layouts), np.int64)
         self._numba_type_, self.address = layout.address, self.words.ctypes.data + 8 * table
+        self.compiled: dict[int, Any] = {}  # by the word that has the address of its code
         layout.fill(self.address, shared)
         address = self.address + 8 * layout.size
-        for (function, own), own_layout in zip(entries, layouts, strict=True):
+        for (slot, (function, own)), own_layout in zip(entries.items(), layouts, strict=True):
             own_layout.fill(address, own)
-            self.words[table - 2 : table] = _code_of(function, layout, own_layout), address
-            table, address = table - 2, address + 8 * own_layout.size
+            place = table - 2 * (slot + 1)
+            self.compiled[place], self.words[place] = _compiled_entry(function, layout, own_layout)
+            self.words[place + 1], address = address, address + 8 * own_layout.size
+
+    @property
+    def tuples(self) -> tuple[Any, ...]:
+        """In the order of their words."""
+        return self.shared, *(own for _, own in self.entries.values())
+
+    def functions(self) -> list[Any]:
+        """The user's own, which its kernels call."""
+        found = (function for each in self.tuples for function in _layout_of(each).functions)
+        return list(dict.fromkeys(found))
+
+    def array_words(self) -> Iterator[int]:
+        """The places of the words that hold the address of an array."""
+        place = self.table_size
+        for each in self.tuples:
+            for leaf in leaves_of(_layout_of(each).address.target):
+                if isinstance(leaf, types.Array):
+                    yield place
+                place += words_in(leaf)
 
     def __repr__(self) -> str:
         return "<adasketch handle>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Protocol 5 keeps an array read-only, and so keeps its type."""
-        named = [(function.__module__, function.__name__, own) for function, own in self.entries]
-        return _rebuild, (pickle.dumps((self.shared, named), protocol=5),)
+        names = {slot: (code.__module__, code.__name__) for slot, (code, _) in self.entries.items()}
+        return _rebuild, (names, *freeze(self.tuples)), None if INTERPRETED else self.words
+
+    def __setstate__(self, words: Any) -> None:
+        """Take over the numbers among the words, which `write` may have changed."""
+        addresses = [*range(self.table_size), *self.array_words()]
+        self.words[:] = np.where(np.isin(np.arange(len(words)), addresses), self.words, words)
 
 
-def _rebuild(content: bytes) -> Handle:
-    shared, named = pickle.loads(content)
-    entries = ((getattr(importlib.import_module(home), name), own) for home, name, own in named)
-    return Handle(shared, *entries)
+def _rebuild(names: dict[int, tuple[str, str]], *frozen: Any) -> Handle:
+    shared, *owns = thaw(*frozen)
+    functions = (getattr(importlib.import_module(home), name) for home, name in names.values())
+    return Handle(shared, dict(zip(names, zip(functions, owns, strict=True), strict=True)))

@@ -286,6 +286,11 @@ def code_address(compiled: Any) -> int:
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
+def linkable_module(compiled: Any) -> Any:
+    """LLVM's form of a compiled function, even of one from the cache. It too is used everywhere."""
+    return compiled.library._get_module_for_linking()
+
+
 def fingerprint(value: Any) -> bytes | None:
     """Bytes that fix the Numba type of a value, as the dispatcher makes them; or None."""
     if not FAMILIAR:

@@ -23,7 +23,8 @@ def compiled_evidence(shared, equations, norms, tolerances, b, x):
     task = records.tasks[0]
     review.measure(equations, iterates, records)
     review.set_tolerance(task, True, task.plain_residual)
-    review._measure_misfit(equations, norms, iterates, task, 0, True)
+    review.measure_misfit(equations, norms, iterates, task, 0, True)
+    task.misfit = max(task.misfit, review.peak_misfit_of(norms, iterates, 0))
     multiply(equations.matrix, True, iterates.residuals, iterates.gradients, iterates.wanted)
     return review.weigh(equations, iterates, task, 0, True), task.tolerance
 

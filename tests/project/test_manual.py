@@ -13,7 +13,7 @@ import adasketch
 from adasketch import _operators, _solver, sklearn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-OPTIONAL = "matplotlib", "tqdm", "sklearn", "openpyxl", "mpi4py", "pandas", "pylops", "PIL"
+OPTIONAL = "matplotlib", "tqdm", "sklearn", "openpyxl", "mpi4py", "pandas", "pylops", "PIL", "jax"
 SAMPLE = r"((?:[^\n]+\n)+)\n```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
 
 
@@ -41,8 +41,9 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "__main__"}
     for _, code, shown in samples(page):
-        if "mpi4py" in code:
-            pytest.importorskip("mpi4py")
+        for package in "mpi4py", "jax":
+            if package in code:
+                pytest.importorskip(package)
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
         assert printed == shown or not shown
@@ -50,7 +51,11 @@ def test_page(page, tmp_path, monkeypatch, capsys):
 
 def test_samples_that_name_no_extra_run_after_a_plain_install(tmp_path):
     plain = [
-        "\n".join(code for text, code, _ in samples(page) if not re.search(r"`\w+`\sextra", text))
+        "\n".join(
+            code
+            for text, code, _ in samples(page)
+            if not re.search(r"`\w+`\s(extra|package)", text)
+        )
         for page in PAGES
     ]
     (tmp_path / "samples").write_text("\f".join(plain), encoding="utf-8")
@@ -96,7 +101,7 @@ def test_docstrings(module):
     assert tried and not failed
 
 
-@pytest.mark.parametrize("name", ["batch", "time_stepper", "c_callback"])
+@pytest.mark.parametrize("name", ["batch", "time_stepper", "changing_matrix", "c_callback"])
 def test_example(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1]) < 1e-6

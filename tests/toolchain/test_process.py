@@ -110,7 +110,7 @@ BEGIN = """
     from adasketch.kernels.toolchain.numba_private import FAMILIAR
 
     problem = StoredProblem(np.eye(2))
-    handle = Handle(workspace_for(problem, problem.limits(), problem.dtype))
+    handle = Handle(workspace_for(problem, problem.limits(), problem.dtype), {})
     b = np.array([[3.0, 4]])
     panel = b, np.full((1, 2), np.nan), state.new_records(state.Report, 1)  # it ends as it begins
     solve_panel(handle, state.Tolerances(1e-8, 0.0, 1, True, False, False), *panel, 0, 0, 0.0)

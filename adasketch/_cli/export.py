@@ -1,0 +1,22 @@
+"""adasketch export"""
+
+import argparse
+from pathlib import Path
+
+from ..io import read_matrix
+from .console import say
+from .files import File, located, reader_options
+
+
+def run(args: argparse.Namespace) -> int:
+    A = File(read_matrix, located(args.A), reader_options(args, ""), "").load()
+
+    from .. import Solver
+    from .solving import setup_options  # Here, so that a bad file is reported without Numba.
+
+    solver = Solver(A, **setup_options(args))
+    solver.export(args.folder, args.name, cpu=args.cpu, updatable=args.updatable)
+    stem, (height, width) = Path(args.folder) / args.name, solver.shape
+    storage = "sparse" if hasattr(A, "nnz") else "dense"
+    say(f"wrote {stem}.h and {stem}.o, for a {storage} A of {height} x {width} in {solver.dtype}")
+    return 0

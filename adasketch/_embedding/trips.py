@@ -1,0 +1,111 @@
+"""A `Solver`'s call in one trip to compiled code, where Python would take longer than the solve.
+
+It only answers a plain call that converges. Anything else, bad input included, is left to the
+driver, which takes over a run that has begun.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from .._driver.messages import describe_success
+from .._input.checks import Array
+from .._input.precision import flop_weight
+from .._planning.call import check_seed, draw_seeds
+from .._planning.planner import Planner
+from .._problem.request import default_rtol
+from .._result import Result, Status
+from .._steppers.compiled import PIECE
+from .._steppers.stepper import Stepper
+from ..kernels.driving.embedded import solve_once
+from ..kernels.state import LEAST_SQUARES, NEVER
+from ..kernels.toolchain.compiler import INTERPRETED
+from ..kernels.toolchain.handles import Handle
+
+_LONGEST_SIDE = 10_000  # beyond this Python's share is small, and the default may go by b too
+_NUMBERS, _STATUSES = (float, int, np.float64), tuple(Status)
+
+
+def one_trip_for(planner: Planner) -> "OneTrip | None":
+    """If the first plan is compiled, and no more is made of its run than its report."""
+    problem, stepper = planner.problem, planner.first(1).compiled
+    if stepper is None or stepper.kept or problem.long > _LONGEST_SIDE or INTERPRETED:
+        return None
+    is_paced = planner.is_default and not stepper.is_direct
+    may_warn = planner.is_default and len(stepper.faint_columns)
+    return None if is_paced or may_warn else OneTrip(planner, stepper)
+
+
+class OneTrip:
+    def __init__(self, planner: Planner, stepper: Stepper) -> None:
+        self._stepper, self._dtype, self._maxiter = stepper, planner.dtype, planner.maxiter
+        self._b_shape, self._x_shape = stepper.problem.shape[:1], stepper.problem.shape[1:]
+        self._rtol, self._is_default = default_rtol(self._dtype), planner.is_default
+        self._weight = flop_weight(self._dtype)
+        self._setup_flops = self._weight * float(stepper.setup_flops)
+        self._idle = [
+            stepper.idle_handles.setdefault((self._dtype, 1, k), []) for k in (False, True)
+        ]
+        self._code: Any = None
+
+    def _code_for(self, handle: Handle) -> Any:
+        """The kernel's own, which is then called with no look at the types."""
+        held = numba.from_dtype(self._dtype)
+        vectors = numba.types.Array(held, 1, "C", readonly=True), held[::1]
+        numbers = map(numba.typeof, (0.0, 0.0, 0, True, True, 0.0))
+        self._code = solve_once.compile((handle._numba_type_, *vectors, *numbers))  # type: ignore[attr-defined]
+        return self._code
+
+    def solve(
+        self, b: Any, x0: Any, rtol: Any, atol: Any, maxiter: Any, rng: Any
+    ) -> Result | Handle | None:
+        """The result; or else the handle of a run that has begun, or None."""
+        dtype, is_unset = self._dtype, rtol is None
+        rtol, maxiter = (
+            self._rtol if is_unset else rtol,
+            self._maxiter if maxiter is None else maxiter,
+        )
+        if not (
+            (type(b) is np.ndarray and b.dtype == dtype and b.shape == self._b_shape)
+            and (type(rtol) in _NUMBERS and type(atol) in _NUMBERS and type(maxiter) is int)
+            and (0 < rtol < math.inf and 0 <= atol < math.inf and 0 <= maxiter <= NEVER)
+        ):
+            return None
+        x: Array
+        if x0 is None:
+            x = np.zeros(self._x_shape, dtype)
+        elif type(x0) is np.ndarray and x0.dtype == dtype and x0.shape == self._x_shape:
+            x = x0.copy()
+        else:
+            return None
+        rng = rng if rng is None else check_seed(rng)
+        to_rounding_level = is_unset and self._is_default and not atol
+        idle = self._idle[to_rounding_level]
+        try:
+            handle = idle.pop()
+        except IndexError:
+            with np.errstate(all="ignore"):
+                handle = self._stepper.new_handle(dtype, 1, to_rounding_level)
+        if self._stepper.is_random:
+            handle.shared.records.runs["random"] = draw_seeds(rng, 1)
+        status, _, steps, residual, relative, flops = (self._code or self._code_for(handle))(
+            handle,
+            np.ascontiguousarray(b),
+            x,
+            rtol,
+            atol,
+            maxiter,
+            is_unset,
+            to_rounding_level,
+            PIECE,
+        )
+        if not 0 <= status <= LEAST_SQUARES:
+            return handle if status > 0 else None
+        idle.append(handle)
+        message, flops = describe_success(status, steps, relative), self._weight * flops
+        plan, setup_flops = self._stepper.plan, self._setup_flops
+        return Result(
+            x, True, _STATUSES[status], message, steps, residual, flops, setup_flops, plan, None
+        )

@@ -1,0 +1,225 @@
+"""Handles whose A can change. Compiled code redoes their set-up: see `kernels/driving/setups.py`.
+
+Each is an ordinary handle for a *template*, which has A's pattern and ones for its values, so that
+nothing is left out for being zero. The template serves that handle alone, which may overwrite it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._direct import sparse
+from .._input.checks import Array
+from .._input.memory import default_limit, require_memory
+from .._input.precision import rank_cutoff
+from .._input.storage import adjoint_of, shifted, to_array
+from .._methods import GaussSeidel, is_single
+from .._planning import costs
+from .._planning.default import HANDLE_SWEEPS, Default
+from .._planning.lu import LU
+from .._planning.planner import Planner
+from .._problem.problem import Problem
+from .._problem.stored import StoredProblem
+from .._sketching.gram import IMPLICIT, PRODUCT, Form
+from .._sketching.sketch_set import least_length
+from .._sketching.workspace import NO_NORMS, workspace_for
+from .._steppers.active_set import ActiveSet, largest_block
+from .._steppers.loop import CompiledLoop
+from ..kernels.algebra.gram_schmidt import Orthogonalised, PseudoInverse
+from ..kernels.algebra.matrices import Dense, Sparse
+from ..kernels.algebra.survey import outline_rows
+from ..kernels.driving import iterates as slots
+from ..kernels.driving.embedded import set_values
+from ..kernels.driving.factored import ByFactor, refine
+from ..kernels.driving.renewal import Renewed, renew
+from ..kernels.driving.setups import OfActiveSet, OfLoop, OfQR, OfSparseLU, advance_if_sound
+from ..kernels.state import COLUMNS, COORDINATES, ROWS
+from ..kernels.toolchain.handles import Entry, Handle
+
+_LEAST_SINGULAR_VALUE = 1e-12  # of a sound sparse factor: refinement then gains some digits a step
+_DATA_NOISE = 16  # ε by which rounding A could have moved a singular value
+_SPARE_ROOM = 2  # times the entries of a factor, for the fill that other pivots may bring
+
+
+def make_updatable(planner: Planner, A: Any) -> Handle:
+    problem, method = planner.problem, planner.options.method
+    if not (problem.entries and (method is None or is_single(method))):
+        raise ValueError(
+            "an updatable handle needs an A with some entries, and the default method or one on "
+            "single rows or columns; drop the blocks or sketches, or take a new Solver for each A"
+        )
+    rows = StoredProblem(A).rows(False)  # without the weights
+    needed, limit = (
+        problem.entries * problem.dtype.itemsize,
+        max(problem.memory_limit, default_limit()),
+    )
+    require_memory("an updatable handle's copy of A", needed, limit, "a handle that is not")
+    values = np.array(rows.values, problem.dtype, order="C")
+    template = template_for(problem, to_array(rows._replace(values=np.ones_like(values))).copy())
+    if isinstance(method, GaussSeidel):
+        template.hermitian_diagonal = np.ones(problem.shape[0])
+    handle = _for_template(type(planner)(template, planner.options, 1), planner)
+    if set_values(handle, values):
+        raise ValueError(
+            "A has changed since the Solver was made, and now holds a NaN or an infinity"
+        )
+    return handle
+
+
+def template_for(problem: Problem, ones: Any) -> Problem:
+    template = StoredProblem(ones, problem.damp, memory_limit=problem.memory_limit)
+    template.survey()
+    template.exponent, template.roots = template.exponent + problem.exponent, problem.roots
+    template.constraint = problem.constraint
+    return template
+
+
+def _for_template(planner: Planner, original: Planner) -> Handle:
+    template = planner.problem
+    allowance = HANDLE_SWEEPS * costs.sweep(template, 2) + costs.CALL
+    is_free_default = isinstance(planner, Default) and template.constraint is None
+    if is_free_default and not template.sparse and _qr_cost(template) <= allowance:
+        return by_qr(template)
+    stepper = planner.for_iterating_handle() if is_free_default else planner.for_handle()  # type: ignore[attr-defined]
+    if isinstance(stepper, ActiveSet):
+        return by_active_set(stepper)
+    if not isinstance(stepper, CompiledLoop):
+        return stepper.new_handle(template.dtype, 1, False)  # which refuses
+    shared, entries, setup = _by_loop(stepper)
+    if (
+        is_free_default
+        and template.sparse
+        and (lu := _sparse_lu(template, original, allowance, setup))
+    ):
+        entries[slots.FALLBACK] = entries[slots.ADVANCE]
+        entries[slots.FIRST_CHOICE] = refine, (template.matrix, NO_NORMS, lu.way)
+        entries[slots.ADVANCE] = advance_if_sound, (lu.is_sound,)
+        return _with_renewal(template, shared, entries, lu)
+    return _with_renewal(template, shared, entries, setup)
+
+
+def _writable(array: Array) -> Array:
+    view = array.view()
+    view.setflags(write=True)
+    return view
+
+
+def _with_renewal(template: Problem, shared: Any, entries: dict[int, Entry], setup: Any) -> Handle:
+    rows: Any = template.matrix
+    transposed = vars(template).get("_transposed", rows._replace(height=0))
+    transposed = transposed._replace(values=_writable(transposed.values))
+    lengths: Any = template.shape[1]
+    if isinstance(rows, Sparse):
+        lengths, starts = (
+            np.diff(rows.starts).astype(np.intp),
+            np.zeros(rows.width + 2, rows.starts.dtype),
+        )
+        indices = _writable(transposed.indices) if transposed.height else starts
+        transposed = transposed._replace(starts=starts, indices=indices)
+    values, roots = _writable(rows.values).reshape(-1), shared.roots
+    shared = shared._replace(
+        values=values, value_roots=roots.repeat(lengths) if len(roots) else roots
+    )
+    return Handle(shared, {**entries, slots.RENEW: (renew, Renewed(rows, transposed, setup))})
+
+
+def _qr_cost(template: Problem) -> float:
+    size, length = largest_block(template.shape, template.damp)
+    numbers = template.shape[1] * (length + 2 * size) + size * size
+    fits = numbers * np.dtype(template.double).itemsize <= template.memory_limit
+    return costs.gram_schmidt(length, template.shape[1], size) if fits else math.inf
+
+
+def by_qr(template: Problem) -> Handle:
+    (height, width), held = template.shape, template.double
+    size, length = largest_block(template.shape, template.damp)
+
+    def orthogonalised(count: int, length: int) -> Orthogonalised:
+        basis, upper = np.zeros((count, length), held), np.zeros((size, count), held)
+        return Orthogonalised(basis, upper, np.zeros(count, np.int64), np.zeros(count))
+
+    factors = orthogonalised(width, length), orthogonalised(size, width)
+    work = np.zeros(length, held), np.zeros(size, held)
+    inverse = PseudoInverse(*factors, np.zeros(width), np.zeros(1, np.int64), *work)
+    way = ByFactor(
+        COORDINATES, inverse, np.zeros((1, width), held), work[1], 4.0 * length * size, 1.0
+    )
+    columns: Any = template.rows(True)
+    setup = OfQR(inverse, columns, rank_cutoff(template.epsilon, height + width), np.zeros(height))
+    entries: dict[int, Entry] = {slots.ADVANCE: (refine, (adjoint_of(columns), NO_NORMS, way))}
+    shared = workspace_for(template, template.limits(), template.dtype)
+    return _with_renewal(template, shared, entries, setup)
+
+
+def by_active_set(stepper: ActiveSet) -> Handle:
+    template = stepper.problem
+    handle, height = stepper.new_handle(template.dtype, 1, False), template.shape[0]
+    _, (_, way) = handle.entries[slots.ADVANCE]
+    setup = OfActiveSet(way, template.rows(True), np.zeros(height), np.zeros(height))
+    return _with_renewal(template, handle.shared, handle.entries, setup)
+
+
+def _by_loop(stepper: CompiledLoop) -> tuple[Any, dict[int, Entry], OfLoop]:
+    """The parts of a handle, and its set-up."""
+    template, sketches = stepper.problem, stepper.sketches
+    is_unscaled, sketches.common_scale = sketches.common_scale > 0, 0.0  # which is a constant
+    if stepper.form.name == PRODUCT:
+        stepper.form = Form(IMPLICIT)
+    handle = stepper.new_handle(template.dtype, 1, False)
+    (_, reviewed), (_, (loop, _)) = handle.entries[slots.REVIEW], handle.entries[slots.ITERATE]
+    gram = stepper.form.gram
+    setup = OfLoop(
+        sketching=reviewed.sketching,
+        scales=sketches.whitener.scales,  # type: ignore[union-attr]
+        is_unscaled=is_unscaled,
+        least_length=least_length(template.dtype),
+        sketches=template.matrix if gram is None else sketches.rows(),
+        gram=gram._replace(values=_writable(gram.values))
+        if isinstance(gram, Dense | Sparse)
+        else None,
+        rule=loop.rule,
+        is_by_norm=str(getattr(getattr(stepper, "rule", None), "_weights", "")) == "norm",
+        squares=np.zeros(sketches.count),
+        zeros=np.zeros(template.long, template.double),
+        indices=np.zeros(sketches.count, np.int64),
+    )
+    return handle.shared, dict(handle.entries), setup
+
+
+def _sparse_lu(
+    template: Problem, original: Planner, allowance: float, loop: OfLoop
+) -> OfSparseLU | None:
+    """Of A if it is square, in the order that suits its first values; or else of a Gram matrix."""
+    size, held, noise = template.short, template.double, _DATA_NOISE * template.epsilon
+    side = ROWS if template.wide else COLUMNS
+    source: Any = template.rows(side == COLUMNS)
+    if size == template.long and not template.damp:
+        side, pattern, choice = COORDINATES, source, original.facts.lu
+    else:
+        across: Any = template.rows(side != COLUMNS)
+        pairs, noise = outline_rows(across)[3], noise**2
+        entries = int(min(pairs, size**2))
+        if costs.sparse_gram(pairs) > allowance or 20 * entries > template.memory_limit:
+            return None
+        pattern = shifted(sparse.gram(source, across, entries), np.ones(size))
+        choice = LU(template, True, pattern)
+    order, pivoting, cost = choice.elimination(allowance)
+    if not cost <= allowance:
+        return None
+    factors, work = sparse.new_factors(size, int(_SPARE_ROOM * order.entries), held)
+    triangles = sparse.triangles_of(factors, order.order)
+    solved, flops = np.zeros((2, 1, size), held), 4.0 * order.entries
+    return OfSparseLU(
+        way=ByFactor(side, triangles, solved[0], solved[1, 0], flops, 1.0),
+        source=source,
+        scaled=pattern._replace(values=np.zeros(len(pattern.values), held)),
+        scales=np.zeros((2, size)),
+        pivoting=pivoting if side == COORDINATES else pivoting._replace(threshold=0.0),
+        factors=factors,
+        work=work,
+        zeros=loop.zeros,
+        floor=max(_LEAST_SINGULAR_VALUE, noise),
+        is_sound=np.zeros(1, bool),
+        loop=loop,
+    )

@@ -1,0 +1,114 @@
+"""A new A for a handle: its values are copied in, and its set-up is redone, without allocating.
+
+The handle's entry RENEW does the second. Each kind of set-up registers its own `renew_setup`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from ..algebra.matrices import Dense, Matrix, Sparse
+from ..algebra.survey import transpose
+from ..algebra.vectors import square
+from ..state import NEVER
+from ..stopping.verdict import Limits
+from ..toolchain.compiler import Array, generic, inline, kernel, part
+from ..toolchain.handles import Address, Handle, call, read, write
+from .iterates import RANGE, RENEW, Equations, Workspace
+
+# ‖A‖² within these and their inverses keeps every Gram matrix within the range of its type.
+SAFE_DOUBLE, SAFE_SINGLE = 1e100, 1e24
+
+
+class Renewed(NamedTuple):
+    rows: Matrix  # A, whose values are those of the workspace
+    transposed: Matrix  # the rows of Aᴴ, to be written; it has none if nothing reads them
+    setup: Any
+
+
+@generic
+def renew_setup(setup: Any, rows: Matrix, handle: Handle) -> bool:
+    """Returns whether the scale and the rank of A are plain, so that no plan would do better."""
+    raise NotImplementedError
+
+
+@generic
+def _transpose(rows: Dense, out: Dense) -> None:
+    for j in range(out.height):
+        for i in range(out.width):
+            out.values[j, i] = rows.values[i, j]
+
+
+@_transpose.register(Sparse)
+def _transpose_sparse(rows: Sparse, out: Sparse) -> None:
+    if out.height:
+        transpose(rows, out.starts, out.indices, out.values)
+
+
+@kernel
+def renew(handle: Handle, own: Address, pause: int, flops: float) -> bool:
+    rows, transposed, setup = read(own)
+    _transpose(rows, transposed)
+    return renew_setup(setup, rows, handle)
+
+
+@inline
+def _total_square(values: Array, roots: Array, factor: float) -> float:
+    total = 0.0
+    for k, value in enumerate(values.flat):
+        total += square(value * (factor * roots[k] if len(roots) else factor))
+    return total
+
+
+@part
+def _largest_part(values: Array, roots: Array) -> float:
+    """NaN if any is not finite."""
+    largest = 0.0
+    for k, value in enumerate(values.flat):
+        weighted = value * (roots[k] if len(roots) else 1.0)
+        if not (abs(weighted.real) < math.inf and abs(weighted.imag) < math.inf):
+            return math.nan
+        largest = max(largest, abs(weighted.real), abs(weighted.imag))
+    return largest
+
+
+@inline
+def _with_norm(equations: Equations, exponent: int, norm: float, width: int) -> Equations:
+    (_, _, damp, bounds, kept, like), typical = equations, norm / math.sqrt(width)
+    limits = Limits(
+        epsilon=like.epsilon,
+        frobenius=norm,
+        typical_column=typical,
+        rounding=like.rounding,
+        accelerated=like.accelerated,
+        bounded_drift=like.bounded_drift,
+        least_singular_value=like.least_singular_value,
+        longest_row=like.longest_row,
+    )
+    return Equations(None, exponent, damp, bounds, kept, limits)
+
+
+@inline
+def renew_from(handle: Handle, workspace: Workspace, values: Array) -> tuple[bool, bool]:
+    """Returns whether it took the values, and what `renew_setup` said of them.
+
+    An A of extreme size is divided by a power of two. With damp that power cannot change, since
+    the kernels hold damp in its units.
+    """
+    equations, ours, roots = read(handle).equations, workspace.values, workspace.value_roots
+    safe = SAFE_DOUBLE if equations.limits.epsilon < 1e-10 else SAFE_SINGLE
+    damp, exponent = equations.damp, equations.exponent if equations.damp != 0 else 0
+    factor = 2.0 ** float(-exponent) if exponent else 1.0
+    total = _total_square(values, roots, factor)
+    if not 1 / safe < total + damp * damp < safe:
+        largest = _largest_part(values, roots)
+        if math.isnan(largest) or (damp != 0 and largest > 0):
+            return False, False
+        if largest > 0:  # an even power, so that square roots are scaled exactly too
+            exponent = min(max(2 * math.floor(math.log2(largest) / 2), -RANGE), RANGE)
+            factor = 2.0 ** float(-exponent)
+            total = _total_square(values, roots, factor)
+    for k, value in enumerate(values.flat):
+        ours[k] = value * (factor * roots[k] if len(roots) else factor)
+    width = workspace.iterates.x.shape[1]
+    write(handle, _with_norm(equations, exponent, math.sqrt(total + width * damp * damp), width))
+    return True, call(handle, RENEW, NEVER, math.inf)

@@ -1,0 +1,239 @@
+"""The set-ups that compiled code can redo: QR, the active set, the loop, and a sparse LU."""
+
+import math
+from typing import NamedTuple
+
+from ..active_set import Columns
+from ..algebra.gram_schmidt import PseudoInverse, complete, orthogonalise
+from ..algebra.lu import FACTORED, Elimination, Factors, Pivoting, factor_lu
+from ..algebra.matrices import Dense, Matrix, Sparse, entry, span, squared_norms
+from ..algebra.survey import balance_columns, fill_gram
+from ..algebra.triangles import Triangles, substitute
+from ..algebra.vectors import assign, clear, inner, norm, scattered
+from ..loop import Rule, renew_rule
+from ..state import COLUMNS, COORDINATES, NEVER
+from ..toolchain.compiler import Array, at, inline, kernel, signed
+from ..toolchain.handles import Address, Handle, call, read, write
+from .bounded import ByActiveSet, lightness, scale_columns
+from .factored import ByFactor
+from .iterates import FALLBACK, FIRST_CHOICE, Equations
+from .renewal import renew_setup
+from .review import Sketching
+
+_FAINT = 1e-20  # a column with this share of ‖A‖² may be noise, and call for a warning
+_CLEAR_GAP = 100  # the rank is plain if no length is within this factor above the cutoff
+# Below full rank, norms that differ by more than a hundredfold make rounding matter.
+_UNEVEN = 1e4
+_CLEAR_MARGIN = 1e-7  # a probe whose growth is so far short of what matters hides nothing
+
+
+@inline
+def _invert_roots(squares: Array, shift: float, least: float, out: Array) -> None:
+    for k in range(len(out)):
+        length = math.sqrt(squares[k] + shift)
+        out[k] = 1 / length if length > least else 0.0
+
+
+class OfQR(NamedTuple):
+    inverse: PseudoInverse  # of [A; damp·I]
+    columns: Dense
+    cutoff: float  # a singular value of unit columns below this counts as zero
+    row_squares: Array
+
+
+@inline
+def _spread(squares: Array) -> tuple[float, float]:
+    """The least that is not zero, and the largest."""
+    least, largest = math.inf, 0.0
+    for square in squares:
+        least, largest = min(least, square) if square > 0 else least, max(largest, square)
+    return least, largest
+
+
+@inline
+def _has_heavy_rows(squares: Array, rank: int) -> bool:
+    largest, heavy, live = _spread(squares)[1], 0, 0
+    for square in squares:
+        heavy, live = heavy + (_UNEVEN * square > largest), live + (square > 0)
+    return heavy < min(max(rank + 1, live // 2), live)
+
+
+@renew_setup.register(OfQR)
+def _factor_by_qr(setup: OfQR, rows: Matrix, handle: Handle) -> bool:
+    (inverse, columns, cutoff, row_squares), workspace = setup, read(handle)
+    squares, damp, live = workspace.iterates.column_squares, workspace.equations.damp, 0
+    for j in range(len(squares)):
+        squares[j] = inner(columns.values[j], columns.values[j])
+        live += squares[j] > 0
+    _invert_roots(squares, damp * damp, 0.0, inverse.scales)
+    for j in range(len(squares)):
+        unit, scale = inverse.columns.basis[j], inverse.scales[j]
+        assign(unit[: rows.height], scale, columns.values[j])
+        if damp != 0:
+            clear(unit[rows.height :])
+            unit[rows.height + j] = scale * damp
+    rank, taken = orthogonalise(inverse.columns, len(squares), cutoff)
+    least, largest = _spread(squares)
+    is_plain = complete(inverse, rank) and taken > _CLEAR_GAP * cutoff and least >= _FAINT * largest
+    if is_plain and rank < min(live, len(inverse.right)):
+        squared_norms(rows, False, row_squares)
+        return not (largest > _UNEVEN * least or _has_heavy_rows(row_squares, rank))
+    return is_plain
+
+
+class OfActiveSet(NamedTuple):
+    way: ByActiveSet
+    columns: Matrix
+    row_squares: Array
+    zeros: Array
+
+
+@renew_setup.register(OfActiveSet)
+def _form_gram(setup: OfActiveSet, rows: Matrix, handle: Handle) -> bool:
+    (way, columns, row_squares, zeros), workspace = setup, read(handle)
+    (lengths, scales, gram), squares = way.search.columns, workspace.iterates.column_squares
+    squared_norms(columns, False, squares)
+    scale_columns(Columns(lengths, scales, gram[:0]), squares, workspace.equations.damp)
+    fill_gram(Dense(gram, len(gram), len(gram), False, False), columns, scales, False, zeros)
+    squared_norms(rows, False, row_squares)
+    way.lightness[0] = lightness(row_squares, len(squares))
+    return way.lightness[0] == 1
+
+
+class OfLoop(NamedTuple):
+    """For single sketches."""
+
+    sketching: Sketching
+    scales: Array  # the whitener of the steps
+    is_unscaled: bool  # they are all the same
+    least_length: float  # a shorter sketch counts as empty, since its inverse would overflow
+    sketches: Matrix  # by rows, if there is a Gram matrix
+    gram: Matrix | None
+    rule: Rule
+    is_by_norm: bool  # the rule's weights are the squared norms
+    squares: Array
+    zeros: Array
+    indices: Array
+
+
+@inline
+def _read_diagonal(matrix: Matrix, out: Array) -> None:
+    """Zero for an entry that is not positive, so that no step is made on it."""
+    clear(out)
+    for i in range(matrix.height):
+        first, last = span(matrix, i)
+        for position in range(first, last):
+            column, value = entry(matrix, i, position)
+            if signed(column) == i:
+                out[i] = max(value.real, 0.0)
+
+
+@renew_setup.register(OfLoop)
+def _whiten(setup: OfLoop, rows: Matrix, handle: Handle) -> bool:
+    sketching, scales, squares, workspace = (
+        setup.sketching,
+        setup.scales,
+        setup.squares,
+        read(handle),
+    )
+    _, exponent, damp, bounds, _, limits = workspace.equations
+    if sketching.side == COORDINATES:
+        _read_diagonal(rows, squares)
+    else:
+        squared_norms(rows, sketching.side == COLUMNS, squares)
+    total = 0.0
+    for k in range(len(squares)):
+        squares[k] += damp * damp
+        total += squares[k]
+    _invert_roots(squares, 0.0, setup.least_length, scales)
+    if setup.is_unscaled:
+        scales[:] = math.sqrt(len(scales) / total) if total > 0 else 0.0
+    if len(sketching.lengths) and sketching.side == COLUMNS:  # bounds move an empty column too
+        for j in range(len(scales)):
+            scale = scales[j] if scales[j] > 0 else 1.0
+            sketching.whitener.scales[j], sketching.lengths[j] = scale, 1 / scale  # type: ignore[union-attr]
+    fill_gram(setup.gram, setup.sketches, scales, sketching.side == COORDINATES, setup.zeros)
+    unknowns = workspace.iterates.column_squares
+    unknowns[0] = math.nan
+    kept = renew_rule(setup.rule, squares, setup.is_by_norm, len(unknowns), setup.indices)
+    write(handle, Equations(None, exponent, damp, bounds, kept, limits))
+    return True
+
+
+class OfSparseLU(NamedTuple):
+    """Of a square A, or of a Gram matrix. Where it proves unsound, the loop solves instead."""
+
+    way: ByFactor
+    source: Sparse  # the rows of Aᴴ, or those whose inner products make the Gram matrix
+    scaled: Sparse  # the adjoint of the matrix to factor, with rows and columns of about unit norm
+    scales: Array  # a row for its rows, and one for its columns
+    pivoting: Pivoting
+    factors: Factors
+    work: Elimination
+    zeros: Array
+    floor: float  # the least singular value of a sound factor
+    is_sound: Array  # one flag
+    loop: OfLoop
+
+
+@inline
+def _equilibrate(setup: OfSparseLU, rows: Sparse) -> None:
+    source, (before, after) = setup.source, (setup.scales[0], setup.scales[1])
+    squared_norms(rows, False, before)
+    for i in range(len(before)):
+        before[i] = 1 / before[i] if before[i] > 0 else 0.0
+    balance_columns(rows, before, after)
+    _invert_roots(after, 0.0, 0.0, after)
+    for i in range(len(before)):
+        before[i] = math.sqrt(before[i])
+    for j in range(source.height):
+        first, last = span(source, j)
+        for position in range(first, last):
+            i, value = entry(source, j, position)
+            setup.scaled.values[at(position)] = before[i] * value * after[j]
+
+
+@inline
+def _is_regular(way: ByFactor, floor: float) -> bool:
+    """By the growth of a probe under inverse iteration."""
+    probe = way.solved[0]
+    for k in range(len(probe)):
+        probe[k] = 2 * scattered(k)
+    for _ in range(2):
+        substitute(way.inverse, way.solved, way.work, way.solved)  # type: ignore[arg-type]
+        growth = norm(probe)
+        if not _CLEAR_MARGIN < growth * floor < 1:
+            break
+        assign(probe, 1 / growth, probe)
+    return growth * floor < 1
+
+
+@renew_setup.register(OfSparseLU)
+def _factor_by_lu(setup: OfSparseLU, rows: Sparse, handle: Handle) -> bool:
+    way, workspace, before, after = setup.way, read(handle), setup.scales[0], setup.scales[1]
+    triangles: Triangles = way.inverse  # type: ignore[assignment]
+    pivots = setup.factors.pivots
+    if way.side == COORDINATES:
+        _equilibrate(setup, rows)
+    else:
+        squared_norms(setup.source, False, before)
+        _invert_roots(before, workspace.equations.damp**2, 0.0, after)
+        assign(before, 1.0, after)
+        fill_gram(setup.scaled, setup.source, before, False, setup.zeros)
+    clear(setup.work.column)
+    state = factor_lu(setup.scaled, triangles.targets, setup.pivoting, setup.factors, setup.work)
+    for k in range(len(pivots) if state == FACTORED else 0):
+        triangles.upper_inverse[k], triangles.before[k], triangles.after[k] = 1 / pivots[k], 1, 1
+    setup.is_sound[0] = state == FACTORED and _is_regular(way, setup.floor)
+    if not setup.is_sound[0]:
+        return renew_setup(setup.loop, rows, handle)
+    for k in range(len(pivots)):
+        triangles.before[k] = before[at(triangles.sources[k])]
+        triangles.after[k] = after[at(triangles.targets[k])]
+    workspace.iterates.column_squares[0] = math.nan
+    return True
+
+
+@kernel
+def advance_if_sound(handle: Handle, own: Address, pause: int, flops: float) -> bool:
+    return call(handle, FIRST_CHOICE if read(own)[0][0] else FALLBACK, NEVER, flops)

@@ -1,0 +1,254 @@
+"""A handle as an object file, which needs nothing but the C and maths libraries.
+
+The code is LLVM's form of the handle's kernels, with every symbol made private. The memory that
+threads can share becomes constant data. ``NAME_create`` allocates the rest, and writes the handle's
+words with their addresses changed. Its allocation holds, in turn:
+
+    the address to free, the words, and the regions that are one thread's own
+"""
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from .compiler import Array
+from .handles import WORD, Handle
+from .numba_private import linkable_module
+from .regions import LINE, Region, regions_of
+
+_BYTES, _INT = ir.IntType(8).as_pointer(), ir.IntType(32)
+_C_FUNCTIONS = "calloc free memcpy memmove memset memcmp bcmp"
+_MATHS = (
+    "acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh erf erfc exp exp2 expm1 "
+    "fabs floor fma fmax fmin fmod frexp hypot ldexp lgamma log log10 log1p log2 nearbyint "
+    "nextafter pow rint round sin sinh sqrt tan tanh tgamma trunc"
+)
+_LINKABLE = {*_C_FUNCTIONS.split(), *(name + end for name in _MATHS.split() for end in ("", "f"))}
+# No array of a handle has an owner, so these would have nothing to do.
+_COUNTING = "NRT_incref", "NRT_decref", "NRT_MemInfo_call_dtor"
+_TRIAL = """
+import sys, llvmlite.binding as llvm
+llvm.initialize_native_target(), llvm.initialize_native_asmprinter()
+machine = llvm.Target.from_default_triple().create_target_machine(cpu=sys.argv[1])
+machine.emit_object(llvm.parse_assembly("define void @f() { ret void }"))
+"""
+
+
+class Unlinkable(Exception):
+    """Its argument names what the code needs beyond the C and maths libraries."""
+
+
+def is_known_processor(cpu: str) -> bool:
+    """LLVM ends its process on some names that it does not know, so another process tries it."""
+    trial = subprocess.run([sys.executable, "-c", _TRIAL, cpu], capture_output=True, check=False)
+    return trial.returncode == 0 and b"not a recognized" not in trial.stderr
+
+
+class _Place(NamedTuple):
+    region: Region
+    constant: int | None  # where its content lies in the constant data; None if it is all zero
+    own: int | None  # where it lies in a thread's allocation; None if it is shared
+
+
+class Image:
+    """Where a handle's memory will lie. What a ``twin`` of it has too is shared by threads."""
+
+    def __init__(self, handle: Handle, twin: Handle) -> None:
+        self.handle, self._places = handle, []
+        self.constant_size, self.own_size = 0, 8 * (1 + len(handle.words))
+        common = {region.start for region in regions_of(twin.tuples)}
+        for region in regions_of(handle.tuples):
+            is_written = any(array.flags.writeable for array in region.arrays)
+            constant = own = None
+            if is_written and region.start not in common:
+                own, self.own_size = _next_place(self.own_size, region)
+            if own is None or region.content().any():
+                constant, self.constant_size = _next_place(self.constant_size, region)
+            self._places.append(_Place(region, constant, own))
+
+    def constant_data(self) -> Array:
+        data = np.zeros(self.constant_size, np.uint8)
+        for region, constant, _ in self._places:
+            if constant is not None:
+                data[constant : constant + region.end - region.start] = region.content()
+        return data
+
+    def generate_copies(self, builder: Any, data: Any, memory: Any) -> None:
+        copy = builder.module.declare_intrinsic("llvm.memcpy", [_BYTES, _BYTES, WORD])
+        for region, constant, own in self._places:
+            if constant is not None and own is not None:
+                ends = builder.gep(memory, [WORD(own)]), builder.gep(data, [WORD(constant)])
+                builder.call(copy, [*ends, WORD(region.end - region.start), ir.IntType(1)(0)])
+
+    def generate_address(self, builder: Any, data: Any, memory: Any, address: int) -> Any:
+        """Where what is now at this address will be. An empty array may be anywhere."""
+        for region, constant, own in self._places:
+            if region.start <= address < region.end:
+                base, first = (data, constant or 0) if own is None else (memory, own)
+                return builder.gep(base, [WORD(first + address - region.start)])
+        return memory
+
+
+def _next_place(used: int, region: Region) -> tuple[int, int]:
+    """Its start, which keeps its place in a cache line, and its end."""
+    start = used + (region.start - used) % LINE
+    return start, start + region.end - region.start
+
+
+class Interface:
+    """The C functions of one export, in LLVM's form."""
+
+    def __init__(self, image: Image, name: str) -> None:
+        self._image, self._name, self._module = image, name, ir.Module(name)
+        self._kernels = list(image.handle.compiled.values())
+        self._context = self._kernels[0].target_context
+        self._public: list[str] = []
+
+    def _begin(self, verb: str, result: Any, *parameters: Any) -> tuple[Any, ...]:
+        """Returns a builder, and the function's arguments."""
+        self._public.append(f"{self._name}_{verb}")
+        function = ir.Function(self._module, ir.FunctionType(result, parameters), self._public[-1])
+        return ir.IRBuilder(function.append_basic_block()), *function.args
+
+    def _declare(self, name: str, result: Any, *parameters: Any) -> Any:
+        return ir.Function(self._module, ir.FunctionType(result, parameters), name)
+
+    def add_create(self, seed_address: int) -> None:
+        image, handle = self._image, self._image.handle
+        builder, seed = self._begin("create", _BYTES, WORD)
+        size = WORD(image.own_size + LINE)
+        allocation = builder.call(self._declare("calloc", _BYTES, WORD, WORD), [size, WORD(1)])
+        _return_if_null(builder, [allocation], _BYTES(None))
+        skipped = builder.and_(builder.neg(builder.ptrtoint(allocation, WORD)), WORD(LINE - 1))
+        memory = builder.gep(allocation, [skipped])
+        constant = ir.ArrayType(_BYTES.pointee, image.constant_size)
+        data = builder.bitcast(ir.GlobalVariable(self._module, constant, "data"), _BYTES)
+        image.generate_copies(builder, data, memory)
+
+        addresses = {-1: allocation}
+        for place in handle.array_words():
+            addresses[place] = image.generate_address(
+                builder, data, memory, handle.words.item(place)
+            )
+        for place, compiled in handle.compiled.items():
+            addresses[place] = self._context.declare_function(self._module, compiled.fndesc)
+            own = handle.words.item(place + 1) - handle.words.ctypes.data
+            addresses[place + 1] = builder.gep(memory, [WORD(8 + own)])
+        words = builder.bitcast(memory, WORD.as_pointer())
+        for place, word in enumerate([0, *handle.words.tolist()], -1):
+            value = builder.ptrtoint(addresses[place], WORD) if place in addresses else WORD(word)
+            builder.store(value, builder.gep(words, [WORD(1 + place)]))
+        stream = image.generate_address(builder, data, memory, seed_address)
+        builder.store(seed, builder.bitcast(stream, WORD.as_pointer()))
+        builder.ret(builder.gep(memory, [WORD(8 * (1 + handle.table_size))]))
+
+    def add_free(self) -> None:
+        builder, solver = self._begin("free", ir.VoidType(), _BYTES)
+        with builder.if_then(builder.icmp_unsigned("!=", solver, _BYTES(None))):
+            first = builder.gep(solver, [WORD(-8 * (1 + self._image.handle.table_size))])
+            allocation = builder.load(builder.bitcast(first, _BYTES.as_pointer()))
+            builder.call(self._declare("free", ir.VoidType(), _BYTES), [allocation])
+        builder.ret_void()
+
+    def add_call(self, verb: str, compiled: Any) -> None:
+        """Of a kernel that takes a handle, pointers and numbers, and returns a status.
+
+        If it returns a count too, the C function takes a last pointer for that, which may be null.
+        """
+        self._kernels.append(compiled)
+        context, (kind, *kinds) = self._context, compiled.signature.args
+        result_kind = compiled.signature.return_type
+        has_count = isinstance(result_kind, types.BaseTuple)
+        parameters = [*map(context.get_value_type, kinds), *[WORD.as_pointer()] * has_count]
+        builder, solver, *given = self._begin(verb, _INT, _BYTES, *parameters)
+        count = given.pop() if has_count else None
+        _store_unless_null(builder, WORD(0), count)
+        pointers = [each for each in (solver, *given) if isinstance(each.type, ir.PointerType)]
+        _return_if_null(builder, pointers, _INT(-1))
+        handle = context.make_helper(builder, kind)
+        handle.words = builder.bitcast(solver, WORD.as_pointer())
+        code = context.declare_function(self._module, compiled.fndesc)
+        status, result = context.call_conv.call_function(
+            builder, code, result_kind, compiled.signature.args, [handle._getvalue(), *given]
+        )
+        with builder.if_then(status.is_error):
+            builder.ret(_INT(-1))
+        if has_count:
+            _store_unless_null(builder, builder.extract_value(result, 1), count)
+            result = builder.extract_value(result, 0)
+        builder.ret(builder.trunc(result, _INT))
+
+    def object_code(self, cpu: str) -> bytes:
+        if any(compiled.library.has_dynamic_globals for compiled in self._kernels):
+            raise Unlinkable("an address in this process")
+        machine = _machine_for(cpu)
+        self._module.triple, self._module.data_layout = machine.triple, str(machine.target_data)
+        module = llvm.parse_assembly(str(self._module))
+        for compiled in self._kernels:
+            module.link_in(linkable_module(compiled), preserve=True)
+        module.link_in(self._data_and_stubs(module))
+        for symbol in (*module.functions, *module.global_variables):
+            if not (symbol.is_declaration or symbol.name in self._public):
+                symbol.linkage = "private"
+        _drop_unused(module, machine)
+        needed = {
+            each.name
+            for each in (*module.functions, *module.global_variables)
+            if each.is_declaration
+        }
+        if missing := sorted(name for name in needed - _LINKABLE if not name.startswith("llvm.")):
+            raise Unlinkable(", ".join(missing))
+        return bytes(machine.emit_object(module))
+
+    def _data_and_stubs(self, module: Any) -> Any:
+        data, digits = self._image.constant_data(), np.frombuffer(b"0123456789ABCDEF", np.uint8)
+        escaped = np.full((len(data), 3), ord("\\"), np.uint8)
+        escaped[:, 1], escaped[:, 2] = digits[data >> 4], digits[data & 15]
+        lines = [
+            f'@data = constant [{len(data)} x i8] c"{str(escaped.data, "ascii")}", align {LINE}'
+        ]
+        for function in module.functions:
+            if function.is_declaration and function.name in _COUNTING:
+                lines.append(f"define void @{function.name}(i8* %owner) {{ ret void }}")
+        extra = llvm.parse_assembly("\n".join(lines))
+        extra.triple, extra.data_layout = module.triple, module.data_layout
+        return extra
+
+
+def _return_if_null(builder: Any, pointers: Sequence[Any], result: Any) -> None:
+    for pointer in pointers:
+        with builder.if_then(builder.icmp_unsigned("==", pointer, pointer.type(None))):
+            builder.ret(result)
+
+
+def _store_unless_null(builder: Any, value: Any, pointer: Any) -> None:
+    if pointer is not None:
+        with builder.if_then(builder.icmp_unsigned("!=", pointer, pointer.type(None))):
+            builder.store(value, pointer)
+
+
+def _machine_for(cpu: str) -> Any:
+    """Its code is position-independent, so that it can go into a shared library too."""
+    features = ""
+    if cpu == "native":
+        cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu, features, 3, "pic", "small")
+
+
+def _drop_unused(module: Any, machine: Any) -> None:
+    """Nothing is optimised again, so that sums are taken in the order that they have here."""
+    if hasattr(llvm, "create_module_pass_manager"):  # llvmlite before 0.45
+        passes = llvm.create_module_pass_manager()
+        passes.add_global_dce_pass()
+        passes.run(module)
+    else:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_global_dead_code_eliminate_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.PipelineTuningOptions()))
