@@ -24,7 +24,7 @@ def evolve(handle, u, steps, ratio):
         if adasketch.set_values(handle, values) != 0:
             raise RuntimeError("the matrix was refused")
         previous[:] = u
-        if adasketch.solve_into(handle, previous, u, 1e-12, 1000)[0] != adasketch.Status.SOLVED:
+        if adasketch.solve_into(handle, previous, u, 1e-12, 10**7)[0] != adasketch.Status.SOLVED:
             raise RuntimeError("a time step did not converge")
 
 

@@ -17,6 +17,6 @@ def run(args: argparse.Namespace) -> int:
     solver = Solver(A, **setup_options(args))
     solver.export(args.folder, args.name, cpu=args.cpu, updatable=args.updatable)
     stem, (height, width) = Path(args.folder) / args.name, solver.shape
-    storage = "sparse" if hasattr(A, "nnz") else "dense"
-    say(f"wrote {stem}.h and {stem}.o, for a {storage} A of {height} x {width} in {solver.dtype}")
+    entries = f"{A.tocsr().nnz} stored entries" if hasattr(A, "nnz") else "all entries stored"
+    say(f"wrote {stem}.h and {stem}.o, for an A of {height} x {width} in {solver.dtype}, {entries}")
     return 0

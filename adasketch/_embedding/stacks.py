@@ -23,7 +23,7 @@ from ..kernels.driving.stacks import solve_stack
 from ..kernels.state import LEAST_SQUARES
 from ..kernels.toolchain.handles import Handle
 from .many import Many
-from .updatable import by_active_set, by_qr, template_for
+from .updatable import by_qr, by_stepper, template_for, with_renewal
 
 _BY_QR = Plan("auto", "auto", True, "one block for each system, by pivoted QR")
 _MOST_FLOPS = 2e6  # beyond this, LAPACK saves a system more than planning it costs
@@ -83,9 +83,9 @@ class Stack(Many):
         template = template_for(self._like, np.ones(self._like.shape, self._request.dtype))
         template.memory_limit, width = math.inf, template.shape[1]
         if not self._bounds.size:
-            return by_qr(template)
+            return with_renewal(template, by_qr(template))
         template.constraint = Box(np.zeros((2, width)))
-        return by_active_set(ActiveSet(template, np.zeros((width, width))))
+        return with_renewal(template, by_stepper(ActiveSet(template, np.zeros((width, width)))))
 
     def _run_together(self, part: slice) -> Array:
         if not self._is_small:

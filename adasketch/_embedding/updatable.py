@@ -5,7 +5,8 @@ nothing is left out for being zero. The template serves that handle alone, which
 """
 
 import math
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +25,17 @@ from .._problem.stored import StoredProblem
 from .._sketching.gram import IMPLICIT, PRODUCT, Form
 from .._sketching.sketch_set import least_length
 from .._sketching.workspace import NO_NORMS, workspace_for
-from .._steppers.active_set import ActiveSet, largest_block
+from .._steppers.active_set import largest_block
 from .._steppers.loop import CompiledLoop
+from .._steppers.stepper import Stepper
 from ..kernels.algebra.gram_schmidt import Orthogonalised, PseudoInverse
 from ..kernels.algebra.matrices import Dense, Sparse
 from ..kernels.algebra.survey import outline_rows
+from ..kernels.algebra.triangles import Triangles
 from ..kernels.driving import iterates as slots
 from ..kernels.driving.embedded import set_values
 from ..kernels.driving.factored import ByFactor, refine
+from ..kernels.driving.iterates import Workspace
 from ..kernels.driving.renewal import Renewed, renew
 from ..kernels.driving.setups import OfActiveSet, OfLoop, OfQR, OfSparseLU, advance_if_sound
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
@@ -40,6 +44,15 @@ from ..kernels.toolchain.handles import Entry, Handle
 _LEAST_SINGULAR_VALUE = 1e-12  # of a sound sparse factor: refinement then gains some digits a step
 _DATA_NOISE = 16  # ε by which rounding A could have moved a singular value
 _SPARE_ROOM = 2  # times the entries of a factor, for the fill that other pivots may bring
+_SPARSE_QR_COST = 5e7  # up to this, a sparse A with no sound factor is given dense QR, and not CGLS
+
+
+class Parts(NamedTuple):
+    """Of a handle, with the set-up that is to be redone."""
+
+    shared: Workspace
+    entries: dict[int, Entry]
+    setup: Any
 
 
 def make_updatable(planner: Planner, A: Any) -> Handle:
@@ -50,6 +63,9 @@ def make_updatable(planner: Planner, A: Any) -> Handle:
             "single rows or columns; drop the blocks or sketches, or take a new Solver for each A"
         )
     rows = StoredProblem(A).rows(False)  # without the weights
+    if getattr(A, "format", "") == "csr" and not np.array_equal(A.indices, to_array(rows).indices):
+        words = "A has unsorted or duplicate entries, so A.data is not in the order that set_values"
+        warnings.warn(f"{words} takes; call A.sum_duplicates() first", stacklevel=5)
     needed, limit = (
         problem.entries * problem.dtype.itemsize,
         max(problem.memory_limit, default_limit()),
@@ -77,26 +93,22 @@ def template_for(problem: Problem, ones: Any) -> Problem:
 
 def _for_template(planner: Planner, original: Planner) -> Handle:
     template = planner.problem
+    if not (isinstance(planner, Default) and template.constraint is None):
+        return with_renewal(template, by_stepper(planner.for_handle()))
     allowance = HANDLE_SWEEPS * costs.sweep(template, 2) + costs.CALL
-    is_free_default = isinstance(planner, Default) and template.constraint is None
-    if is_free_default and not template.sparse and _qr_cost(template) <= allowance:
-        return by_qr(template)
-    stepper = planner.for_iterating_handle() if is_free_default else planner.for_handle()  # type: ignore[attr-defined]
-    if isinstance(stepper, ActiveSet):
-        return by_active_set(stepper)
-    if not isinstance(stepper, CompiledLoop):
-        return stepper.new_handle(template.dtype, 1, False)  # which refuses
-    shared, entries, setup = _by_loop(stepper)
-    if (
-        is_free_default
-        and template.sparse
-        and (lu := _sparse_lu(template, original, allowance, setup))
-    ):
-        entries[slots.FALLBACK] = entries[slots.ADVANCE]
-        entries[slots.FIRST_CHOICE] = refine, (template.matrix, NO_NORMS, lu.way)
-        entries[slots.ADVANCE] = advance_if_sound, (lu.is_sound,)
-        return _with_renewal(template, shared, entries, lu)
-    return _with_renewal(template, shared, entries, setup)
+    if _qr_cost(template) <= (_SPARSE_QR_COST if template.sparse else allowance):
+        parts = by_qr(template)
+    else:
+        parts = by_stepper(planner.for_iterating_handle())
+    lu = _sparse_lu(template, original, allowance, parts.setup) if template.sparse else None
+    if lu is not None:
+        choices: dict[int, Entry] = {
+            slots.ADVANCE: (advance_if_sound, (lu.is_sound,)),
+            slots.FIRST_CHOICE: (refine, (template.matrix, NO_NORMS, lu.way)),
+            slots.FALLBACK: parts.entries[slots.ADVANCE],
+        }
+        parts = Parts(parts.shared, {**parts.entries, **choices}, lu)
+    return with_renewal(template, parts)
 
 
 def _writable(array: Array) -> Array:
@@ -105,7 +117,8 @@ def _writable(array: Array) -> Array:
     return view
 
 
-def _with_renewal(template: Problem, shared: Any, entries: dict[int, Entry], setup: Any) -> Handle:
+def with_renewal(template: Problem, parts: Parts) -> Handle:
+    shared, entries, setup = parts
     rows: Any = template.matrix
     transposed = vars(template).get("_transposed", rows._replace(height=0))
     transposed = transposed._replace(values=_writable(transposed.values))
@@ -131,37 +144,51 @@ def _qr_cost(template: Problem) -> float:
     return costs.gram_schmidt(length, template.shape[1], size) if fits else math.inf
 
 
-def by_qr(template: Problem) -> Handle:
+def by_qr(template: Problem) -> Parts:
     (height, width), held = template.shape, template.double
     size, length = largest_block(template.shape, template.damp)
 
     def orthogonalised(count: int, length: int) -> Orthogonalised:
         basis, upper = np.zeros((count, length), held), np.zeros((size, count), held)
-        return Orthogonalised(basis, upper, np.zeros(count, np.int64), np.zeros(count))
+        return Orthogonalised(
+            basis, upper, np.zeros(count, np.int64), np.zeros(count), np.ones(count)
+        )
 
-    factors = orthogonalised(width, length), orthogonalised(size, width)
-    work = np.zeros(length, held), np.zeros(size, held)
-    inverse = PseudoInverse(*factors, np.zeros(width), np.zeros(1, np.int64), *work)
-    way = ByFactor(
-        COORDINATES, inverse, np.zeros((1, width), held), work[1], 4.0 * length * size, 1.0
+    inverse = PseudoInverse(
+        columns=orthogonalised(width, length),
+        rows=orthogonalised(size, width),
+        row_scales=np.zeros(height),
+        scales=np.zeros(width),
+        rank=np.zeros(1, np.int64),
+        right=np.zeros(length, held),
+        along=np.zeros(size, held),
     )
-    columns: Any = template.rows(True)
-    setup = OfQR(inverse, columns, rank_cutoff(template.epsilon, height + width), np.zeros(height))
-    entries: dict[int, Entry] = {slots.ADVANCE: (refine, (adjoint_of(columns), NO_NORMS, way))}
-    shared = workspace_for(template, template.limits(), template.dtype)
-    return _with_renewal(template, shared, entries, setup)
+    way, columns = _refining(COORDINATES, inverse, width, 4.0 * length * size), template.rows(True)
+    cutoff = rank_cutoff(template.epsilon, height + width)
+    return Parts(
+        workspace_for(template, template.limits(), template.dtype),
+        {slots.ADVANCE: (refine, (adjoint_of(columns), NO_NORMS, way))},
+        OfQR(way, columns, cutoff, np.zeros(height), np.zeros(height)),
+    )
 
 
-def by_active_set(stepper: ActiveSet) -> Handle:
+def _refining(side: int, inverse: PseudoInverse | Triangles, size: int, flops: float) -> ByFactor:
+    like = inverse.right if isinstance(inverse, PseudoInverse) else inverse.upper_inverse
+    solved, work = np.zeros((2, 1, size), like.dtype)
+    return ByFactor(side, inverse, solved, work[0], flops, 1.0, np.zeros(1, bool))
+
+
+def by_stepper(stepper: Stepper) -> Parts:
+    if isinstance(stepper, CompiledLoop):
+        return _by_loop(stepper)
     template = stepper.problem
-    handle, height = stepper.new_handle(template.dtype, 1, False), template.shape[0]
-    _, (_, way) = handle.entries[slots.ADVANCE]
+    handle = stepper.new_handle(template.dtype, 1, False)  # all but the active set refuse
+    (_, (_, way)), height = handle.entries[slots.ADVANCE], template.shape[0]
     setup = OfActiveSet(way, template.rows(True), np.zeros(height), np.zeros(height))
-    return _with_renewal(template, handle.shared, handle.entries, setup)
+    return Parts(handle.shared, handle.entries, setup)
 
 
-def _by_loop(stepper: CompiledLoop) -> tuple[Any, dict[int, Entry], OfLoop]:
-    """The parts of a handle, and its set-up."""
+def _by_loop(stepper: CompiledLoop) -> Parts:
     template, sketches = stepper.problem, stepper.sketches
     is_unscaled, sketches.common_scale = sketches.common_scale > 0, 0.0  # which is a constant
     if stepper.form.name == PRODUCT:
@@ -184,11 +211,11 @@ def _by_loop(stepper: CompiledLoop) -> tuple[Any, dict[int, Entry], OfLoop]:
         zeros=np.zeros(template.long, template.double),
         indices=np.zeros(sketches.count, np.int64),
     )
-    return handle.shared, dict(handle.entries), setup
+    return Parts(handle.shared, handle.entries, setup)
 
 
 def _sparse_lu(
-    template: Problem, original: Planner, allowance: float, loop: OfLoop
+    template: Problem, original: Planner, allowance: float, fallback: OfQR | OfLoop
 ) -> OfSparseLU | None:
     """Of A if it is square, in the order that suits its first values; or else of a Gram matrix."""
     size, held, noise = template.short, template.double, _DATA_NOISE * template.epsilon
@@ -209,17 +236,17 @@ def _sparse_lu(
         return None
     factors, work = sparse.new_factors(size, int(_SPARE_ROOM * order.entries), held)
     triangles = sparse.triangles_of(factors, order.order)
-    solved, flops = np.zeros((2, 1, size), held), 4.0 * order.entries
     return OfSparseLU(
-        way=ByFactor(side, triangles, solved[0], solved[1, 0], flops, 1.0),
+        way=_refining(side, triangles, size, 4.0 * order.entries),
         source=source,
         scaled=pattern._replace(values=np.zeros(len(pattern.values), held)),
         scales=np.zeros((2, size)),
         pivoting=pivoting if side == COORDINATES else pivoting._replace(threshold=0.0),
         factors=factors,
         work=work,
-        zeros=loop.zeros,
+        zeros=np.zeros(template.long, held),
         floor=max(_LEAST_SINGULAR_VALUE, noise),
         is_sound=np.zeros(1, bool),
-        loop=loop,
+        row_squares=np.zeros(template.shape[0]),
+        fallback=fallback,
     )

@@ -23,7 +23,6 @@ from .constraints import Constraint
 
 Value = TypeVar("Value")
 _IN_RANGE = 1e100  # ‖A‖² of an operator, which cannot be rescaled
-EMPTY_ROW = 1e-290  # a squared norm whose inverse would leave no room for a sum
 
 
 class Spread(NamedTuple):

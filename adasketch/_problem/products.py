@@ -10,8 +10,8 @@ from .._input.checks import Array, as_numbers, require_finite
 from .._input.lazy import lazy
 from .._input.precision import double, working_dtype
 from .._input.storage import by_parts
-from ..kernels.driving.iterates import Norms
-from .problem import EMPTY_ROW, Problem
+from ..kernels.driving.iterates import EMPTY_ROW, Norms
+from .problem import Problem
 
 _PROBES = 2  # of each side: they check the adjoint, and estimate the norms
 # The share by which ⟨u, Av⟩ and ⟨Aᴴu, v⟩ may differ: well above the rounding of long sums.

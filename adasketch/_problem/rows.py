@@ -10,8 +10,8 @@ from .._input.blas import inverse_or_zero, scale_rows
 from .._input.checks import Array
 from .._input.lazy import lazy
 from .._input.storage import dense_array
-from ..kernels.driving.iterates import Norms
-from .problem import EMPTY_ROW, Problem
+from ..kernels.driving.iterates import EMPTY_ROW, Norms
+from .problem import Problem
 
 _SAMPLED_ROWS = 32  # they stand for all in the norms of a Hermitian A, which only scale tolerances
 _AGREEMENT = 1e4  # ε, between two entries that the caller's code may compute in different ways

@@ -30,9 +30,9 @@ from .._input.storage import (
 )
 from ..kernels.algebra.matrices import Dense, Matrix, Sparse, Weighted, product
 from ..kernels.algebra.survey import balance_columns, probe_symmetry, sum_squares
-from ..kernels.driving.iterates import Norms
+from ..kernels.driving.iterates import EMPTY_ROW, Norms
 from ..kernels.driving.renewal import SAFE_DOUBLE, SAFE_SINGLE
-from .problem import EMPTY_ROW, Problem
+from .problem import Problem
 
 _CACHED_PANEL = 1 << 17  # entries
 _COPIES = 64  # a mapped A is like any array if so many workers would have room for a copy each

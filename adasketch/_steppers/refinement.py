@@ -160,9 +160,8 @@ class Refinement(Stepper):
         if factor.root is not None:
             inverse = Halves(self._inverse, np.zeros((1, self._inverse.width), held))
         solved, work = np.zeros((2, 1, problem.shape[factor.side != ROWS]), held)
-        way = ByFactor(
-            factor.side, inverse, solved, work[0], 1.0 * factor.solve_flops, self.relaxation
-        )
+        flops, hides_rows = 1.0 * factor.solve_flops, np.zeros(1, bool)
+        way = ByFactor(factor.side, inverse, solved, work[0], flops, self.relaxation, hides_rows)
         own = problem.matrix, problem.norms if to_rounding_level else NO_NORMS, way
         return Handle(workspace_for(problem, self.limits, dtype), {ADVANCE: (refine, own)})
 

@@ -178,4 +178,6 @@ def _sparse(
             f"line {line_numbers[entry]}: this entry is given in both triangles, "
             f"but a {header.symmetry} file holds only one"
         )
-    return matrix + mirror
+    # A sum of the two would drop the zeros that the file stores.
+    places = np.append(i, j[off]), np.append(j, i[off])
+    return scipy.sparse.csr_array((np.append(values, mirrored), places), shape=header.shape)

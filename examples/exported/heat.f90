@@ -46,7 +46,7 @@ program heat_equation
     values(1::3) = 1 + 2 * ratio
     if (heat_set_values(solver, values) /= 0) error stop "the matrix was refused"
     previous = u
-    if (heat_solve(solver, previous, u, 1d-12, 100_c_int64_t, iterations) /= 0) &
+    if (heat_solve(solver, previous, u, 1d-12, 1000000_c_int64_t, iterations) /= 0) &
       error stop "a time step did not converge"
     decay = decay / (1 + 2 * ratio * (1 - cos(angle)))
   end do

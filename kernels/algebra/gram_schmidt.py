@@ -18,11 +18,13 @@ class Orthogonalised(NamedTuple):
     upper: Array
     order: Array
     squares: Array
+    priorities: Array  # factors on those, in the choice of a pivot
 
 
 class PseudoInverse(NamedTuple):
     columns: Orthogonalised
     rows: Orthogonalised  # of T, in the caller's units
+    row_scales: Array  # by which the equations were multiplied first
     scales: Array  # that gave the columns unit norm
     rank: Array  # one number
     right: Array  # work, for a vector of each length
@@ -42,24 +44,26 @@ def _take_out(unit: Array, vector: Array, kept: Scalar) -> Scalar:
 
 @part
 def orthogonalise(factor: Orthogonalised, count: int, cutoff: float) -> tuple[int, float]:
-    """The first ``count`` rows of the basis, the longest first, until all are below the cutoff.
+    """The first ``count`` rows of the basis, by priority, until all are below the cutoff.
 
-    Returns the rank, and the last length that was taken.
+    Returns the rank, and the least length that was taken.
     """
-    (basis, upper, order, squares), least = factor, math.inf
+    (basis, upper, order, squares, priorities), least = factor, math.inf
     for k in range(count):
         order[k], squares[k] = k, inner(basis[k], basis[k])
     for i in range(count):
-        best = i
-        for k in range(i + 1, count):
-            best = k if squares[at(order[k])] > squares[at(order[best])] else best
+        best, highest = i, 0.0
+        for k in range(i, count):
+            left = squares[at(order[k])]
+            key = priorities[at(order[k])] * left if left > cutoff * cutoff else 0.0
+            best, highest = k if key > highest else best, max(key, highest)
         order[i], order[best] = order[best], order[i]
         unit, length = basis[at(order[i])], math.sqrt(squares[at(order[i])])
         if i == len(unit) or not length > cutoff:
             return i, least
         assign(unit, 1 / length, unit)
         clear(upper[i])
-        upper[i, order[i]] = least = length
+        upper[i, order[i]], least = length, min(least, length)
         for k in range(i + 1, count):
             j = at(order[k])
             upper[i, j] = _take_out(unit, basis[j], 0.0)
@@ -83,7 +87,7 @@ def complete(inverse: PseudoInverse, rank: int) -> bool:
 def apply_pseudo_inverse(inverse: PseudoInverse, out: Array) -> None:
     """To ``inverse.right``, which it overwrites."""
     rank, right, along = inverse.rank[0], inverse.right, inverse.along
-    basis, upper, order, _ = inverse.columns
+    basis, upper, order = inverse.columns[:3]
     for i in range(rank):
         along[i] = _take_out(basis[at(order[i])], right, 0.0)
     if rank == len(out):
@@ -93,7 +97,7 @@ def apply_pseudo_inverse(inverse: PseudoInverse, out: Array) -> None:
             along[i] /= upper[i, at(order[i])].real
             out[at(order[i])] = along[i] * inverse.scales[at(order[i])]
         return
-    basis, upper, order, _ = inverse.rows
+    basis, upper, order = inverse.rows[:3]
     for i in range(rank):
         j = at(order[i])
         for k in range(i):

@@ -31,6 +31,7 @@ class ByFactor(NamedTuple):
     work: Array
     flops: float  # of applying the inverse
     relaxation: float
+    hides_rows: Array  # one flag: ‖r‖ says nothing of the light rows, so x must settle too
 
 
 @generic
@@ -58,7 +59,8 @@ def _project(
     inverse: PseudoInverse, way: ByFactor, vectors: Array, iterates: Iterates, damp: float
 ) -> None:
     """It is that of [A; damp·I], whose residual is (r, −damp·x)."""
-    assign(inverse.right[: vectors.shape[1]], 1.0, vectors[0])
+    for i in range(vectors.shape[1]):
+        inverse.right[i] = inverse.row_scales[i] * vectors[0, i]
     assign(inverse.right[vectors.shape[1] :], -damp, iterates.x[0])
     apply_pseudo_inverse(inverse, way.solved[0])
 
@@ -97,6 +99,7 @@ def refine(handle: Handle, own: Address, pause: int, flops: float) -> bool:
     run, task, x, move = records.runs[0], records.tasks[0], iterates.x[0], iterates.base[0]
     limits, product = equations.limits, 2.0 * stored_entries(matrix)
     stall = records.stalls[0]
+    task.to_rounding_level |= way.hides_rows[0]
     while run.status == RUNNING:
         is_first, is_at_limit = run.iterations == 0, run.iterations >= run.maxiter
         measure(equations, iterates, records)

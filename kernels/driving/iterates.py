@@ -17,6 +17,7 @@ from ..toolchain.compiler import Array, exact, inline, part
 
 _EXTREME = 200  # up to 2**200 and its inverse, the squares of Aᴴr stay within range
 ORDINARY = 1e60  # a norm between this and its inverse is not extreme
+EMPTY_ROW = 1e-290  # a squared norm whose inverse would leave no room for a sum
 RANGE = 1020  # the largest power of two that leaves a few bits to spare
 
 

@@ -6,17 +6,17 @@ from typing import NamedTuple
 from ..active_set import Columns
 from ..algebra.gram_schmidt import PseudoInverse, complete, orthogonalise
 from ..algebra.lu import FACTORED, Elimination, Factors, Pivoting, factor_lu
-from ..algebra.matrices import Dense, Matrix, Sparse, entry, span, squared_norms
+from ..algebra.matrices import Dense, Matrix, Sparse, add_row, entry, span, squared_norms
 from ..algebra.survey import balance_columns, fill_gram
 from ..algebra.triangles import Triangles, substitute
-from ..algebra.vectors import assign, clear, inner, norm, scattered
+from ..algebra.vectors import assign, clear, inner, norm, scattered, weighted_norm
 from ..loop import Rule, renew_rule
 from ..state import COLUMNS, COORDINATES, NEVER
-from ..toolchain.compiler import Array, at, inline, kernel, signed
+from ..toolchain.compiler import Array, at, by_reference, inline, kernel, part, signed
 from ..toolchain.handles import Address, Handle, call, read, write
 from .bounded import ByActiveSet, lightness, scale_columns
 from .factored import ByFactor
-from .iterates import FALLBACK, FIRST_CHOICE, Equations
+from .iterates import EMPTY_ROW, FALLBACK, FIRST_CHOICE, Equations
 from .renewal import renew_setup
 from .review import Sketching
 
@@ -24,6 +24,7 @@ _FAINT = 1e-20  # a column with this share of ‖A‖² may be noise, and call f
 _CLEAR_GAP = 100  # the rank is plain if no length is within this factor above the cutoff
 # Below full rank, norms that differ by more than a hundredfold make rounding matter.
 _UNEVEN = 1e4
+_HIDING = 1e6  # the spread of squared norms from which light rows hide under heavy ones in ‖r‖
 _CLEAR_MARGIN = 1e-7  # a probe whose growth is so far short of what matters hides nothing
 
 
@@ -34,11 +35,18 @@ def _invert_roots(squares: Array, shift: float, least: float, out: Array) -> Non
         out[k] = 1 / length if length > least else 0.0
 
 
+@inline
+def _invert(squares: Array, out: Array) -> None:
+    for k in range(len(out)):
+        out[k] = 1 / squares[k] if squares[k] > EMPTY_ROW else 0.0
+
+
 class OfQR(NamedTuple):
-    inverse: PseudoInverse  # of [A; damp·I]
-    columns: Dense
+    way: ByFactor  # whose inverse is that of [A; damp·I]
+    columns: Matrix
     cutoff: float  # a singular value of unit columns below this counts as zero
     row_squares: Array
+    inverse_rows: Array  # of those
 
 
 @inline
@@ -58,27 +66,70 @@ def _has_heavy_rows(squares: Array, rank: int) -> bool:
     return heavy < min(max(rank + 1, live // 2), live)
 
 
+@inline
+def _count_live(squares: Array) -> int:
+    live = 0
+    for square in squares:
+        live += square > 0
+    return live
+
+
+@inline
+def _note_uneven_rows(way: ByFactor, row_squares: Array) -> bool:
+    least, largest = _spread(row_squares)
+    way.hides_rows[0] = largest > _HIDING * least
+    return bool(way.hides_rows[0])
+
+
+@part
+def _orthogonalise(setup: OfQR, damp: float, is_balanced: bool) -> tuple[int, float]:
+    """The columns at unit norm; if ``is_balanced``, after the rows were brought to unit norm."""
+    inverse: PseudoInverse = setup.way.inverse  # type: ignore[assignment]
+    row_scales, scales, height = inverse.row_scales, inverse.scales, len(setup.row_squares)
+    for i in range(height):
+        row_scales[i] = math.sqrt(setup.inverse_rows[i]) if is_balanced else 1.0
+    for j in range(len(scales)):
+        unit = inverse.columns.basis[j]
+        clear(unit)
+        add_row(setup.columns, j, 1.0, unit)
+        for i in range(height if is_balanced else 0):
+            unit[i] *= row_scales[i]
+        if damp != 0:
+            unit[height + j] = damp
+        length = math.sqrt(inner(unit, unit))
+        scales[j] = 1 / length if length > 0 else 0.0
+        assign(unit, scales[j], unit)
+        # A column that heavy rows fill goes first, lest their rounding leak into the light ones.
+        inverse.columns.priorities[j] = 1.0
+        if setup.way.hides_rows[0] and not is_balanced:
+            balanced = weighted_norm(unit[:height], setup.inverse_rows)
+            inverse.columns.priorities[j] = 1 / balanced**2 if balanced > 0 else 1.0
+    return orthogonalise(inverse.columns, len(scales), setup.cutoff)
+
+
 @renew_setup.register(OfQR)
 def _factor_by_qr(setup: OfQR, rows: Matrix, handle: Handle) -> bool:
-    (inverse, columns, cutoff, row_squares), workspace = setup, read(handle)
-    squares, damp, live = workspace.iterates.column_squares, workspace.equations.damp, 0
-    for j in range(len(squares)):
-        squares[j] = inner(columns.values[j], columns.values[j])
-        live += squares[j] > 0
-    _invert_roots(squares, damp * damp, 0.0, inverse.scales)
-    for j in range(len(squares)):
-        unit, scale = inverse.columns.basis[j], inverse.scales[j]
-        assign(unit[: rows.height], scale, columns.values[j])
-        if damp != 0:
-            clear(unit[rows.height :])
-            unit[rows.height + j] = scale * damp
-    rank, taken = orthogonalise(inverse.columns, len(squares), cutoff)
+    """Scaling the rows changes no x that fits them all, and is also done if it adds rank."""
+    setup, workspace = by_reference(setup), read(handle)
+    squares, damp = workspace.iterates.column_squares, workspace.equations.damp
+    row_squares, inverse = setup.row_squares, setup.way.inverse
+    squared_norms(setup.columns, False, squares)
+    squared_norms(setup.columns, True, row_squares)
+    live_rows, balanced_rank, taken = _count_live(row_squares), -1, 0.0
+    if _note_uneven_rows(setup.way, row_squares):
+        _invert(row_squares, setup.inverse_rows)
+        if damp == 0:
+            balanced_rank, taken = _orthogonalise(setup, damp, True)
+    rank = balanced_rank
+    if rank < live_rows:
+        rank, taken = _orthogonalise(setup, damp, False)
+    if rank < balanced_rank:
+        rank, taken = _orthogonalise(setup, damp, True)[0], 0.0
     least, largest = _spread(squares)
-    is_plain = complete(inverse, rank) and taken > _CLEAR_GAP * cutoff and least >= _FAINT * largest
-    if is_plain and rank < min(live, len(inverse.right)):
-        squared_norms(rows, False, row_squares)
-        return not (largest > _UNEVEN * least or _has_heavy_rows(row_squares, rank))
-    return is_plain
+    is_plain = complete(inverse, rank) and taken > _CLEAR_GAP * setup.cutoff  # type: ignore[arg-type]
+    if rank < min(_count_live(squares), len(row_squares) + len(squares) * (damp != 0)):
+        is_plain &= not (largest > _UNEVEN * least or _has_heavy_rows(row_squares, rank))
+    return is_plain and least >= _FAINT * largest
 
 
 class OfActiveSet(NamedTuple):
@@ -161,7 +212,7 @@ def _whiten(setup: OfLoop, rows: Matrix, handle: Handle) -> bool:
 
 
 class OfSparseLU(NamedTuple):
-    """Of a square A, or of a Gram matrix. Where it proves unsound, the loop solves instead."""
+    """Of a square A, or of a Gram matrix. Where it proves unsound, the fallback solves."""
 
     way: ByFactor
     source: Sparse  # the rows of Aᴴ, or those whose inner products make the Gram matrix
@@ -173,15 +224,15 @@ class OfSparseLU(NamedTuple):
     zeros: Array
     floor: float  # the least singular value of a sound factor
     is_sound: Array  # one flag
-    loop: OfLoop
+    row_squares: Array
+    fallback: OfQR | OfLoop
 
 
 @inline
 def _equilibrate(setup: OfSparseLU, rows: Sparse) -> None:
     source, (before, after) = setup.source, (setup.scales[0], setup.scales[1])
     squared_norms(rows, False, before)
-    for i in range(len(before)):
-        before[i] = 1 / before[i] if before[i] > 0 else 0.0
+    _invert(before, before)
     balance_columns(rows, before, after)
     _invert_roots(after, 0.0, 0.0, after)
     for i in range(len(before)):
@@ -226,7 +277,9 @@ def _factor_by_lu(setup: OfSparseLU, rows: Sparse, handle: Handle) -> bool:
         triangles.upper_inverse[k], triangles.before[k], triangles.after[k] = 1 / pivots[k], 1, 1
     setup.is_sound[0] = state == FACTORED and _is_regular(way, setup.floor)
     if not setup.is_sound[0]:
-        return renew_setup(setup.loop, rows, handle)
+        return renew_setup(setup.fallback, rows, handle)
+    squared_norms(rows, False, setup.row_squares)
+    _note_uneven_rows(way, setup.row_squares)
     for k in range(len(pivots)):
         triangles.before[k] = before[at(triangles.sources[k])]
         triangles.after[k] = after[at(triangles.targets[k])]

@@ -23,7 +23,8 @@ from .numba_private import linkable_module
 from .regions import LINE, Region, regions_of
 
 _BYTES, _INT = ir.IntType(8).as_pointer(), ir.IntType(32)
-_C_FUNCTIONS = "calloc free memcpy memmove memset memcmp bcmp"
+_C_FUNCTIONS = "calloc free memcpy memmove memset memcmp bcmp feholdexcept fesetenv"
+_ENVIRONMENT_WORDS = 32  # ample for any fenv_t
 _MATHS = (
     "acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh erf erfc exp exp2 expm1 "
     "fabs floor fma fmax fmin fmod frexp hypot ldexp lgamma log log10 log1p log2 nearbyint "
@@ -109,6 +110,8 @@ class Interface:
         self._kernels = list(image.handle.compiled.values())
         self._context = self._kernels[0].target_context
         self._public: list[str] = []
+        self._hold = self._declare("feholdexcept", _INT, _BYTES)
+        self._restore = self._declare("fesetenv", _INT, _BYTES)
 
     def _begin(self, verb: str, result: Any, *parameters: Any) -> tuple[Any, ...]:
         """Returns a builder, and the function's arguments."""
@@ -174,9 +177,13 @@ class Interface:
         handle = context.make_helper(builder, kind)
         handle.words = builder.bitcast(solver, WORD.as_pointer())
         code = context.declare_function(self._module, compiled.fndesc)
+        # The kernels compute with ∞ and NaN, which the caller may trap, or look for afterwards.
+        environment = builder.bitcast(builder.alloca(WORD, _ENVIRONMENT_WORDS), _BYTES)
+        builder.call(self._hold, [environment])
         status, result = context.call_conv.call_function(
             builder, code, result_kind, compiled.signature.args, [handle._getvalue(), *given]
         )
+        builder.call(self._restore, [environment])
         with builder.if_then(status.is_error):
             builder.ret(_INT(-1))
         if has_count:

@@ -175,6 +175,24 @@ def test_complex_numbers_from_cpp_through_a_shared_library(tmp_path):
     run(tmp_path, tmp_path / "main")
 
 
+def test_a_program_that_traps_floating_point_faults_lives_on_a_singular_matrix(tmp_path):
+    adasketch.Solver(scipy.sparse.eye_array(3)).export(tmp_path, updatable=True)
+    (tmp_path / "main.c").write_text("""
+        #define _GNU_SOURCE
+        #include <fenv.h>
+        #include "solver.h"
+        int main(void) {
+            double values[] = {1, 0, 4}, b[] = {1, 1, 1}, x[3] = {0};
+            solver *s = solver_create(0);
+            feenableexcept(FE_INVALID | FE_DIVBYZERO | FE_OVERFLOW);
+            if (solver_set_values(s, values) || solver_solve(s, b, x, 1e-9, 99, 0) != 1) return 1;
+            return fetestexcept(FE_ALL_EXCEPT) || !fegetexcept() || x[2] != 0.25;
+        }
+    """)
+    run(tmp_path, "gcc", "main.c", "solver.o", "-lm", "-o", "main")
+    run(tmp_path, tmp_path / "main")
+
+
 def test_threads_share_the_set_up_and_a_workspace_is_not_stored(tmp_path):
     square = adasketch.gallery.gaussian(600, 600, rng=0).A
     adasketch.Solver(square, method="kaczmarz", rule="max_distance").export(tmp_path)

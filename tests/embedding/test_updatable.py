@@ -78,15 +78,48 @@ def test_a_new_matrix_of_extreme_size(storage, size):
         assert status == Status.SOLVED and relative_error(x, np.ones(12)) < 1e-9
 
 
-def test_a_singular_sparse_matrix_gets_no_part_of_its_null_space():
+@pytest.mark.parametrize("memory_limit", [None, 20_000], ids=["QR", "CGLS"])
+def test_a_singular_sparse_matrix_gets_no_part_of_its_null_space(memory_limit):
     """Its last pivot is rounding, and not zero."""
     conductances = np.random.default_rng(0).uniform(1, 2, 39)
     differences = np.eye(39, 40) - np.eye(39, 40, 1)
     laplacian = differences.T * conductances @ differences
     exact = np.arange(40) - 19.5
-    handle = updated("sparse", laplacian + np.eye(40), laplacian)
+    handle = updated("sparse", laplacian + np.eye(40), laplacian, memory_limit=memory_limit)
     status, x = solved(handle, laplacian, laplacian @ exact, 1e-12)
     assert status == Status.SOLVED and relative_error(x, exact) < 1e-8
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("extra_rows", [0, 3])
+@pytest.mark.parametrize("penalty", [1e15, 1e30])
+def test_a_boundary_value_by_penalty_does_not_spoil_the_rest(storage, extra_rows, penalty):
+    A = np.vstack([2 * np.eye(20) - np.eye(20, k=1) - np.eye(20, k=-1), np.ones((extra_rows, 20))])
+    first, exact = A.copy(), np.cos(np.arange(20) + 1)
+    A[7, 7] = A[19, 19] = penalty
+    status, x = solved(updated(storage, first, A), A, A @ exact)
+    assert status == Status.SOLVED and relative_error(x, exact) < 1e-11
+    assert relative_error(adasketch.solve(A[None], (A @ exact)[None]).x[0], exact) < 1e-11
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("shape", [(20, 20), (30, 6), (8, 20)], ids=str)
+@pytest.mark.parametrize("heaviest", [1e6, 1e10, 1e20])
+def test_light_rows_count_beside_heavy_ones(storage, shape, heaviest):
+    rng = np.random.default_rng(0)
+    first = rng.standard_normal(shape)
+    exact = first.T @ rng.standard_normal(shape[0])
+    for units in np.geomspace(1, heaviest, shape[0]), 1 + heaviest * np.eye(shape[0])[3]:
+        A = rng.permutation(units)[:, None] * first
+        status, x = solved(updated(storage, first, A), A, A @ exact)
+        assert status == Status.SOLVED and relative_error(x, exact) < 1e-9
+
+
+def test_a_matrix_whose_data_are_out_of_order_gets_a_warning():
+    A = scipy.sparse.csr_array(([1.0, 2, 3], [1, 0, 1], [0, 2, 3]))
+    with pytest.warns(UserWarning, match="sum_duplicates") as caught:
+        adasketch.Solver(A).handle(updatable=True)
+    assert caught[0].filename == __file__ and A.indices.tolist() == [1, 0, 1]
 
 
 def test_an_ill_conditioned_sparse_matrix_is_factored_anew():

@@ -440,3 +440,9 @@ def test_a_missing_extra_is_named(monkeypatch, module, content, message):
 def test_other_formats_say_what_to_do(content, message):
     with pytest.raises(ValueError, match=message):
         read_matrix(saved("data", content))
+
+
+def test_a_symmetric_file_keeps_the_zeros_that_it_stores(tmp_path):
+    lines = "%%MatrixMarket matrix coordinate real symmetric", "2 2 3", "1 1 5", "2 1 0", "2 2 0"
+    (tmp_path / "A.mtx").write_text("\n".join(lines))
+    assert read_matrix(tmp_path / "A.mtx").data.tolist() == [5, 0, 0, 0]
