@@ -1,6 +1,7 @@
 """Call the solver on behalf of a command."""
 
 import argparse
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -58,7 +59,10 @@ def setup_options(args: argparse.Namespace) -> dict[str, Any]:
     options["method"] = parse_method(args.method, args.block_size)
     options["rule"] = parse_rule(args.rule)
     if args.lower is not None or args.upper is not None:
-        options["bounds"] = args.lower, args.upper
+        options["bounds"] = (
+            -math.inf if args.lower is None else args.lower,
+            math.inf if args.upper is None else args.upper,
+        )
     return {name: value for name, value in options.items() if value is not None}
 
 

@@ -1,6 +1,7 @@
 """Every code sample and example runs, and every link leads somewhere."""
 
 import doctest
+import importlib.util
 import inspect
 import re
 import runpy
@@ -13,6 +14,8 @@ import adasketch
 from adasketch import _operators, _solver, sklearn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The threads of JAX and of Numba's parallel loops would make this process unsafe to fork.
+THREADED = ROOT / "docs" / "embedding.md"
 OPTIONAL = "matplotlib", "tqdm", "sklearn", "openpyxl", "mpi4py", "pandas", "pylops", "PIL", "jax"
 SAMPLE = r"((?:[^\n]+\n)+)\n```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
 
@@ -35,18 +38,26 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted({*PAGES} - {THREADED}), ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {"__name__": "__main__"}
     for _, code, shown in samples(page):
-        for package in "mpi4py", "jax":
-            if package in code:
-                pytest.importorskip(package)
+        if "mpi4py" in code:
+            pytest.importorskip("mpi4py")
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
         assert printed == shown or not shown
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("jax"), reason="needs jax")
+def test_the_page_that_starts_threads(tmp_path):
+    _, codes, outputs = zip(*samples(THREADED), strict=True)
+    (tmp_path / "page.py").write_text("print(end='@')\n".join(codes), encoding="utf-8")
+    printed = run_python("import page", tmp_path, PYTHONPATH=str(ROOT))
+    for text, shown in zip(printed.split("@"), outputs, strict=True):
+        assert text.strip() == shown.strip() or not shown
 
 
 def test_samples_that_name_no_extra_run_after_a_plain_install(tmp_path):
