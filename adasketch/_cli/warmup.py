@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from collections.abc import Iterator
 from itertools import product
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .. import Solver
 from ..kernels.toolchain.notice import NOTICE
 from .arguments import PAPER_RULES
 from .console import say
@@ -24,8 +26,11 @@ def run(args: argparse.Namespace) -> int:
     with compilations_counted() as compilations:
         for dtype, sparse in product(_DTYPES if args.all else _DTYPES[:1], (False, True)):
             for label, A, options in _solves(dtype, sparse):
-                compiled = compilations.count
-                solve_quietly(A, A @ np.ones(A.shape[1], dtype), rng=0, **options)
+                compiled, b = compilations.count, A @ np.ones(A.shape[1], dtype)
+                solve_quietly(A, b, rng=0, **options)
+                if "record" not in options:  # a Solver has a shorter way into compiled code
+                    with warnings.catch_warnings(action="ignore"):
+                        Solver(A, **options).solve(b, rng=0)
                 if compilations.count > compiled:
                     say(f"compiled: {'sparse' if sparse else 'dense'} {dtype}, {label}")
     seconds = time.perf_counter() - start
