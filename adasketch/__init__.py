@@ -24,12 +24,15 @@ if TYPE_CHECKING:
     from ._result import ConvergenceWarning, History, Plan, Result, ScalingWarning, Snapshot, Status
     from ._rules import Adaptive, AdaptiveBlocks, Capped, Fixed, Quantile, Sampled, Simultaneous
     from ._solver import Solver, solve
+    from ._studies.comparison import Comparison
+    from ._studies.experiment import compare
     from .kernels.driving.embedded import set_values, solve_into, try_solve_into
 
 __all__ = [
     "Adaptive",
     "AdaptiveBlocks",
     "Capped",
+    "Comparison",
     "ConvergenceWarning",
     "CoordinateDescent",
     "Fixed",
@@ -49,6 +52,7 @@ __all__ = [
     "Solver",
     "Status",
     "__version__",
+    "compare",
     "set_values",
     "solve",
     "solve_into",
@@ -68,6 +72,7 @@ _HOMES = (
     "._solver",
     ".kernels.driving.embedded",
     "._operators",
+    "._studies.experiment",
 )
 
 

@@ -16,6 +16,7 @@ from ._input.checks import Array, check_count, check_number, check_weights
 from ._problem.problem import Problem
 from .kernels import loop
 from .kernels.algebra.sampling import fill_alias_table
+from .kernels.residuals import folds
 from .kernels.residuals.folds import FAN, MAX_WIDTH, Maxima, MaximaAndMean, Sums, Tree
 from .kernels.rules.adaptive import AdaptiveRule
 from .kernels.rules.capped import CappedRule
@@ -165,27 +166,45 @@ class Capped(Rule):
         At 1 only the largest loss takes part.
     reference : "uniform", "norm" or array
         The weights of the mean: equal, the squared norms of the sketches, or your own.
+    draw : "loss" or "residual"
+        With "residual", for single rows or columns, the draw among those goes by the squared
+        residual, without the scaling by the row's norm. ``Capped(0.5, "norm", draw="residual")``
+        is the greedy randomized method of Bai and Wu.
     """
 
     theta: float = 0.5
     reference: Any = "uniform"
+    draw: str = "loss"
     _tracks = _adaptive = True
     _flops, _theorem, _weights_field = 7, "capped", "reference"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "theta", check_number("theta", self.theta, 0, 1))
+        if not isinstance(self.draw, str) or self.draw not in ("loss", "residual"):
+            raise ValueError(f"draw must be 'loss' or 'residual', not {self.draw!r}")
         super().__post_init__()
+
+    def __repr__(self) -> str:
+        draw = "" if self.draw == "loss" else f", draw={self.draw!r}"
+        return f"Capped(theta={self.theta!r}, reference={self.reference!r}{draw})"
+
+    def _check(self, sketches: Sketches) -> None:
+        super()._check(sketches)
+        if self.draw == "residual" and getattr(sketches, "starts", None) is not None:
+            raise ValueError("draw='residual' is for single rows or columns; use draw='loss'")
 
     def _build(self, site: Site) -> loop.Rule:
         tree, nodes = site.tree(FAN)
         weights = self._probabilities(site.sketches)
         fold = MaximaAndMean(tree, np.zeros(nodes, np.int64), np.zeros(nodes), weights)
-        return CappedRule(fold, self.theta, np.zeros(tree.leaves))
+        norms = None if self.draw == "loss" else folds.Weights(np.array(site.sketches.norms, float))
+        return CappedRule(fold, self.theta, np.zeros(tree.leaves), norms)
 
     def _expected_loss(self, losses: Array, sketches: Sketches) -> float:
         mean = losses @ self._probabilities(sketches)
         threshold = min(self.theta * losses.max() + (1 - self.theta) * mean, losses.max())
-        return _weighted_mean(losses, losses * (losses >= threshold))
+        masses = losses if self.draw == "loss" else losses * sketches.norms
+        return _weighted_mean(losses, masses * (losses >= threshold))
 
 
 @dataclass(frozen=True)

@@ -143,6 +143,7 @@ class Solver:
         callback_every: int | None = None,
         record: int = 0,
         x_true: ArrayLike | None = None,
+        xtol: float | None = None,
         progress: bool = False,
         workers: int = 1,
     ) -> Result:
@@ -150,8 +151,8 @@ class Solver:
 
         Parameters
         ----------
-        {b x0 rtol atol maxiter sweeps noise rng callback callback_every record x_true progress
-        workers}
+        {b x0 rtol atol maxiter sweeps noise rng callback callback_every record x_true xtol
+        progress workers}
 
         Returns
         -------
@@ -160,7 +161,7 @@ class Solver:
             It warns as `solve` does.
         """
         begun = None
-        is_unwatched = sweeps is noise is callback is callback_every is x_true is None
+        is_unwatched = sweeps is noise is callback is callback_every is x_true is xtol is None
         if (
             is_unwatched
             and record is _NONE
@@ -279,6 +280,7 @@ def solve(
     callback_every: int | None = None,
     record: int = 0,
     x_true: ArrayLike | None = None,
+    xtol: float | None = None,
     progress: bool = False,
     workers: int = 1,
 ) -> Result:
@@ -350,7 +352,10 @@ def solve(
     record : int, default 0
         Keep a row of `History` every so many projections.
     x_true : (n,) array, optional
-        A known solution, whose distance from x is added to the history. It never stops a solve.
+        A known solution, whose distance from x is added to the history.
+    xtol : float, optional
+        For a named method, with ``x_true``. Stop, as STOPPED, at the first step that leaves
+        ‖x − x_true‖ ≤ xtol·‖x_true‖. The residual then counts only if a tolerance is given too.
     progress : bool, default False
         Show a progress bar. It needs tqdm.
     workers : int, default 1

@@ -1,4 +1,4 @@
-"""Histories on a Matplotlib axis. Matplotlib is the "plot" extra."""
+"""Histories and comparisons on a Matplotlib axis. Matplotlib is the "plot" extra."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from ._input.checks import Array
 from ._result import History, Result
+from ._studies.comparison import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,23 +15,28 @@ if TYPE_CHECKING:
 __all__ = ["convergence"]
 
 _Trials = Result | Sequence[Result]
+_Curves = list[tuple[str, list[tuple[Array, Array]]]]  # a label, and each trial's x and y
 
 
 def convergence(
-    results: _Trials | Mapping[Any, _Trials], x: str = "iteration", ax: "Axes | None" = None
+    results: Comparison | _Trials | Mapping[Any, _Trials],
+    x: str = "iteration",
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the error of recorded solves on a logarithmic scale.
+    """Draw the error of a comparison, or of recorded solves, on a logarithmic scale.
 
-    It shows the squared B-error if every solve was given ``x_true``, and otherwise the residual
-    norm.
+    For a `Comparison` it shows the relative error. For solves it shows the squared B-error if
+    every one was given ``x_true``, and otherwise the residual norm.
 
     Parameters
     ----------
-    results : Result, sequence of Results, or mapping from a label to either
-        From solves with ``record``. A sequence holds trials of one experiment, and is drawn as
-        their mean, with a band over the middle 95%. A trial that ends early keeps its last value.
-    x : "iteration" or "flops"
-        Flops are those of the steps, without set-up and stopping tests.
+    results : Comparison, Result, sequence of Results, or mapping from a label to either
+        Results are from solves with ``record``. The trials of one experiment are drawn as their
+        mean, with a band over the middle 95%. A trial that ends early keeps its last value.
+    x : "iteration", "flops" or "seconds"
+        Flops are those of the steps, without set-up and stopping tests; an outside function has
+        none, and is left out. Seconds are for a `Comparison`, and share a trial's time equally
+        among its steps.
     ax : matplotlib.axes.Axes, optional
         By default the axis of a new figure.
 
@@ -47,23 +53,17 @@ def convergence(
     >>> convergence({"proportional": trials}, x="flops").get_ylabel()
     'squared error'
     """
-    if not isinstance(x, str) or x not in ("iteration", "flops"):
-        raise ValueError(f"x must be 'iteration' or 'flops', not {x!r}")
-    if isinstance(results, Mapping):
-        curves = [(str(key), _histories(f"results[{key!r}]", results[key])) for key in results]
-    else:
-        curves = [("", _histories("results", results))]
-    if not curves:
-        raise ValueError("results is empty; give at least one Result")
+    if not isinstance(x, str) or x not in ("iteration", "flops", "seconds"):
+        raise ValueError(f"x must be 'iteration', 'flops' or 'seconds', not {x!r}")
+    y, curves = _compared(results, x) if isinstance(results, Comparison) else _recorded(results, x)
     if ax is None:
         ax = _new_axis()
     elif not hasattr(ax, "fill_between"):
         raise TypeError(f"ax must be one Matplotlib axis, not {type(ax).__name__}")
 
-    known = all(trial.squared_error is not None for _, trials in curves for trial in trials)
-    y, positive = "squared_error" if known else "residual_norm", False
+    positive = False
     for label, trials in curves:
-        grid, values = _align([(getattr(trial, x), getattr(trial, y)) for trial in trials])
+        grid, values = _align(trials)
         marker = "o" if len(grid) == 1 else None
         (line,) = ax.plot(grid, values.mean(axis=0), label=label, marker=marker)
         if len(trials) > 1:
@@ -72,10 +72,39 @@ def convergence(
         positive |= bool((values > 0).any())
     if positive:
         ax.set_yscale("log")
-    ax.set(xlabel=x, ylabel=y.replace("_", " "))
+    ax.set(xlabel=x, ylabel=y)
     if any(label and not label.startswith("_") for label, _ in curves):
         ax.legend()
     return ax
+
+
+def _compared(comparison: Comparison, x: str) -> tuple[str, _Curves]:
+    curves = [
+        (str(label), [(getattr(trial, x), trial.error) for trial in trials])
+        for label, trials in comparison.curves.items()
+        if not np.isnan(getattr(trials[0], x)).any()
+    ]
+    if not curves:
+        raise ValueError("outside functions have no flops; use x='iteration' or 'seconds'")
+    return "relative error", curves
+
+
+def _recorded(results: Any, x: str) -> tuple[str, _Curves]:
+    if x == "seconds":
+        raise ValueError("x must be 'iteration' or 'flops' for a history; seconds need compare()")
+    if isinstance(results, Mapping):
+        groups = [(str(key), _histories(f"results[{key!r}]", results[key])) for key in results]
+    else:
+        groups = [("", _histories("results", results))]
+    if not groups:
+        raise ValueError("results is empty; give at least one Result")
+    known = all(trial.squared_error is not None for _, trials in groups for trial in trials)
+    y = "squared_error" if known else "residual_norm"
+    curves = [
+        (label, [(getattr(trial, x), getattr(trial, y)) for trial in trials])
+        for label, trials in groups
+    ]
+    return y.replace("_", " "), curves
 
 
 def _histories(name: str, given: Any) -> list[History]:

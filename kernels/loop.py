@@ -34,6 +34,13 @@ def renew_rule(rule: Rule, norms: Array, is_by_norm: bool, unknowns: int, scratc
     return 0
 
 
+@inline
+def _uses_up_slack(run: Run, loss: float) -> bool:
+    length = math.sqrt(loss) * run.scale
+    run.slack -= (run.slack_per_loss * length + run.slack_per_length) * length
+    return run.slack <= 0
+
+
 @generic
 def sweep(rule: Rule, system: System, run: Run, omega: float, stop: int, flops: float) -> bool:
     """Step until iteration ``stop``, or until the flop count passes ``flops``.
@@ -50,6 +57,8 @@ def sweep(rule: Rule, system: System, run: Run, omega: float, stop: int, flops: 
         run.leg_steps += 1
         run.leg_loss += loss
         run.step_flops += cost
+        if run.slack < math.inf and _uses_up_slack(run, loss):
+            break
     return False
 
 
@@ -114,6 +123,8 @@ def _advance(loop: Loop, run: Run, schedule: Schedule, pause: int, flops: float)
         close_leg(search, system, rule.fold, run, loop.relaxation)
         loss, size = measure_leg(rule, system, run)
         end_leg(loop.pace, run, schedule, loss, size, idle)
+        if run.slack <= 0:
+            return
 
 
 @kernel
@@ -135,7 +146,7 @@ def iterate(handle: Handle, own: Address, pause: int, flops: float) -> bool:
         spent = run.step_flops
         _advance(loop, run, records.schedules[c], pause, spent + flops)
         flops -= run.step_flops - spent
-        if run.reason == NOT_DUE and run.iterations < pause:
+        if run.reason == NOT_DUE and run.iterations < pause and run.slack == math.inf:
             return False
         export(system, corrections.by_image, run.scale, move)
         if run.leg_steps > 0 and not corrections.by_image:

@@ -13,6 +13,7 @@ from .toolchain.compiler import INTERPRETED, Array
 
 NEVER = 2**62  # as a count of steps
 LOOK = -1  # as the step to pause at: make none, but bring x and its residual up to date
+LIFT = -2  # or only x
 
 # Statuses. The first five are the public ones.
 SOLVED, LEAST_SQUARES, MAXITER, STALLED, STOPPED, TOO_SLOW, RUNNING = range(7)
@@ -31,7 +32,7 @@ SOLVED, LEAST_SQUARES, MAXITER, STALLED, STOPPED, TOO_SLOW, RUNNING = range(7)
 ) = range(9)
 
 # Why a run stalled, or was stopped.
-NO_STALL, NO_PROGRESS, NO_LOSS, DIVERGED, PRECISION, OUT_OF_STEPS, AT_NOISE = range(7)
+NO_STALL, NO_PROGRESS, NO_LOSS, DIVERGED, PRECISION, OUT_OF_STEPS, AT_NOISE, AT_GOAL = range(8)
 
 # What a method sketches, and how x follows from the solution η of the sketched equations.
 ROWS = 0  # r, and x moves by Aᴴη
@@ -56,6 +57,10 @@ class Run(Protocol):
     restart: bool  # begin anew from the true residual
     keep_directions: bool  # and keep the scale and the search directions
     broken: bool
+    # The loop pauses once its steps have used up the slack, unless that is ∞: see `approach`.
+    slack: float
+    slack_per_loss: float
+    slack_per_length: float
     # Conjugate gradients.
     directions: int
     energy: float  # ‖R‖², or −1 if it is not known

@@ -78,6 +78,12 @@ def describe(outcome: Outcome, request: Request) -> str:
     )
     sweep = stepper.count
     sweeps = f"{steps / sweep:.6g} sweep{'' if steps == sweep else 's'}"
+    if request.goal is not None:
+        error = request.goal.error(outcome.x) / (request.goal.size or 1.0)
+        caveat += f" and a relative error of {error:.2g}"
+        if outcome.cause == state.AT_GOAL:
+            return f"Reached xtol {_found(steps, relative)}{caveat}."
+        caveat += ", which is above xtol"
     if outcome.cause == state.AT_NOISE:
         return (
             f"Reached the noise level after {sweeps}, at a residual of {outcome.residual_norm:.3g}."

@@ -27,7 +27,7 @@ def has_failed(status: Any) -> Any:
 
 
 def calls_for_warning(outcome: Outcome, request: Request) -> bool:
-    has_tolerance = bool(request.rtol or request.atol)
+    has_tolerance = bool(request.rtol or request.atol or request.goal)
     return outcome.error > FEW_DIGITS or (has_tolerance and has_failed(outcome.status))
 
 

@@ -1,5 +1,6 @@
 """Callbacks, histories and progress bars. They look at a run and change nothing in it."""
 
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -11,7 +12,8 @@ import numpy as np
 from .._input.blas import norm
 from .._input.checks import Array, check_flag
 from .._input.precision import flop_weight
-from .._methods import CoordinateDescent, GaussSeidel, SketchAndProject
+from .._methods import CoordinateDescent, GaussSeidel, Method, SketchAndProject
+from .._problem.problem import Problem
 from .._result import History, Result, Snapshot
 from .._steppers.stepper import Outcome, Run
 from ..kernels import state
@@ -126,20 +128,22 @@ class Recorder(_Periodic):
         result.history = History(iteration, index, flops, residual, error, factor)
 
 
+def squared_method_norm(problem: Problem, method: Method | None, vector: Array) -> float:
+    """‖vector‖²_B, for the B in which the method projects, and with A in the problem's units."""
+    left = right = vector
+    if isinstance(method, CoordinateDescent):
+        left = right = np.append(problem.times(vector), problem.damp * vector)
+    elif isinstance(method, GaussSeidel):
+        right = problem.times(vector)
+    elif isinstance(method, SketchAndProject) and method.B is not None:
+        right = method.B * vector if method.B.ndim == 1 else method.B @ vector
+    return float(np.vdot(left, right).real)
+
+
 def _measure(seen: Outcome, b: Array, error: Array, is_euclidean: bool) -> tuple[float, float]:
     """The squared error, in the method's own norm unless it is Euclidean; and the step factor."""
     problem, method = seen.stepper.problem, None if is_euclidean else seen.stepper.method
-
-    def squared_norm(vector: Array) -> float:
-        left = right = vector
-        if isinstance(method, CoordinateDescent):
-            left = right = np.append(problem.times(vector), problem.damp * vector)
-        elif isinstance(method, GaussSeidel):
-            right = problem.times(vector)
-        elif isinstance(method, SketchAndProject) and method.B is not None:
-            right = method.B * vector if method.B.ndim == 1 else method.B @ vector
-        return float(np.vdot(left, right).real)
-
+    squared_norm = functools.partial(squared_method_norm, problem, method)
     size = np.float64(norm(error) or 1.0)  # in units of this, all squares are in range
     squared, factor = squared_norm(error / size), math.nan
     if method is not None and not problem.damp and squared > 0:

@@ -5,13 +5,15 @@ product depends on its shape. In the loop, a column's arithmetic ignores its nei
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._driver.arrival import Arrival, note_arrival
 from .._driver.drive import drive
 from .._driver.report import Reported, has_failed, report, scaling_warnings
-from .._driver.watchers import ProgressBar, with_progress
+from .._driver.watchers import ProgressBar, Watcher, with_progress
 from .._input.checks import Array, as_numbers, as_shaped, require_finite
 from .._input.storage import column_panels
 from .._input.workers import allowing, count_workers
@@ -25,7 +27,11 @@ from .many import Many
 
 
 def solve_planned(
-    planner: Planner, given_b: Any, call: Call, begun: Handle | None = None
+    planner: Planner,
+    given_b: Any,
+    call: Call,
+    begun: Handle | None = None,
+    watchers: Sequence[Watcher] = (),
 ) -> Reported:
     b, problem, x0 = as_numbers("b", given_b), planner.problem, call.x0
     height, width = problem.shape
@@ -34,14 +40,17 @@ def solve_planned(
         x0 = as_shaped("x0", x0, (width, *b.shape[1:]), (width,), of=problem.shape)
     request, workers = request_for(planner, b, x0, call), count_workers(call.workers)
     request = request if begun is None else request._replace(begun=begun)
-    watchers = watchers_for(planner, b, call)
+    watchers = [*watchers, *watchers_for(planner, b, call)]
     with with_progress(call.progress) as bar, np.errstate(all="ignore"):
         if b.ndim == 2:
             starts = None if x0 is None else np.broadcast_to(x0.T, (b.shape[1], width)).T
             return Batch(planner, problem.weigh(b), starts, request).solve(workers, bar)
         watchers += [bar] if bar else []
+        watchers += [Arrival(request.goal)] if request.goal else []
         with allowing(workers):
             outcome = planner.answer(problem.weigh(b), x0, request, *watchers)
+        if request.goal:
+            note_arrival(outcome, request.goal)
         reported = report(outcome, request)
         for watcher in watchers:
             watcher.conclude(outcome, reported.result)

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._driver.watchers import Caller, Recorder, Watcher
+from .._input.blas import norm
 from .._input.checks import Array, as_shaped, check_count, check_number, check_rng, require_finite
 from .._input.precision import double
-from .._problem.request import Request, default_rtol
+from .._problem.request import Goal, Request, default_rtol
 from .._result import Snapshot
 from ..kernels.state import NEVER
+from ..kernels.stopping.verdict import TINY
 from .planner import Planner
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
@@ -32,6 +34,7 @@ class Call(NamedTuple):
     callback_every: Any = None
     record: Any = 0
     x_true: Any = None
+    xtol: Any = None
     progress: Any = False
     workers: Any = 1
 
@@ -44,6 +47,10 @@ def request_for(planner: Planner, b: Array, x0: Array | None, call: Call) -> Req
         dtype = np.result_type(dtype, np.complex64)
     rtol = default_rtol(dtype) if call.rtol is None else check_number("rtol", call.rtol)
     atol, rng = check_number("atol", call.atol), check_seed(call.rng)
+    goal = None if call.xtol is None else _goal_for(planner, b, dtype, call)
+    if goal is not None and call.rtol is None:
+        # A tolerance that cannot be met keeps the watch for a stall, which one of 0 turns off.
+        rtol = TINY if call.maxiter is None else 0.0
     if call.maxiter is not None:
         maxiter = check_count("maxiter", call.maxiter)
     else:
@@ -61,8 +68,28 @@ def request_for(planner: Planner, b: Array, x0: Array | None, call: Call) -> Req
         limited=call.maxiter is not None,
         sweeps=None if call.sweeps is None else check_count("sweeps", call.sweeps),
         noise=None if call.noise is None else _check_noise(call.noise, b),
+        goal=goal,
         seeds=lambda: draw_seeds(rng, 1 if b.ndim == 1 else b.shape[1]),
     )
+
+
+def _check_x_true(x_true: Any, shape: tuple[int, int]) -> Array:
+    given = as_shaped("x_true", x_true, shape[1:], of=shape)
+    require_finite("x_true", given := given.astype(double(given.dtype)))
+    return given
+
+
+def _goal_for(planner: Planner, b: Array, dtype: np.dtype[Any], call: Call) -> Goal:
+    xtol = check_number("xtol", call.xtol)
+    if call.x_true is None or b.ndim == 2:
+        raise ValueError("xtol needs x_true, and one b of which that is the solution")
+    if planner.options.method is None:
+        raise ValueError("xtol needs a named method, such as method='kaczmarz'; or use rtol")
+    x_true = _check_x_true(call.x_true, planner.problem.shape)
+    if dtype.kind != "c" and x_true.imag.any():
+        raise ValueError("x_true is complex, but A and b are real, and so x will be")
+    x_true = np.array(x_true if dtype.kind == "c" else x_true.real, double(dtype))
+    return Goal(x_true, size := norm(x_true), xtol * size)
 
 
 def _check_noise(noise: Any, b: Array) -> float | Array:
@@ -82,9 +109,7 @@ def watchers_for(planner: Planner, b: Array, call: Call) -> list[Watcher]:
         )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one snapshot, not {callback!r}")
-    if x_true is not None:
-        x_true = as_shaped("x_true", x_true, shape[1:], of=shape)
-        require_finite("x_true", x_true := x_true.astype(double(x_true.dtype)))
+    x_true = None if x_true is None else _check_x_true(x_true, shape)
     watchers: list[Watcher] = [Recorder(record, b, x_true)] if record else []
     return watchers if callback is None else [*watchers, Caller(callback, every)]
 

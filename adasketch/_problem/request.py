@@ -6,9 +6,26 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from .._input.blas import norm
 from .._input.checks import Array, require_finite
 from ..kernels.state import Tolerances
+from ..kernels.stopping.verdict import DOUBLE_EPSILON
 from ..kernels.toolchain.handles import Handle
+
+
+class Goal(NamedTuple):
+    """x is to come within a ``radius`` of a known solution."""
+
+    x_true: Array
+    size: float  # its norm
+    radius: float
+
+    def error(self, x: Array) -> float:
+        return norm(x - self.x_true)
+
+    def is_met(self, x: Array) -> bool:
+        # Compiled code sums in another order, and what it has accepted must pass here.
+        return self.error(x) <= self.radius * (1 + len(x) * DOUBLE_EPSILON)
 
 
 class Request(NamedTuple):
@@ -23,6 +40,7 @@ class Request(NamedTuple):
     limited: bool = True  # maxiter is the caller's own
     sweeps: int | None = None
     noise: Any = None  # a number; in a batch, one for each right-hand side
+    goal: Goal | None = None
     seeds: Callable[[], Array] = lambda: np.zeros(1, np.uint64)  # one for each right-hand side
     cancelled: threading.Event | None = None
     begun: Handle | None = None  # the first plan's, if its run is under way

@@ -5,6 +5,7 @@ solves Gy = R⁰ from y = 0, where R⁰ is W times the true residual. `projectio
 `simultaneous.py` say how it steps.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._sketching.gram import Form
 from .._sketching.sketch_set import SketchSet
 from .._sketching.workspace import NO_NORMS, new_corrections, workspace_for
 from ..kernels import loop, state
+from ..kernels.driving.approach import Gauge, approach
 from ..kernels.driving.iterates import ADVANCE, ITERATE, REVIEW
 from ..kernels.driving.panels import take_turns
 from ..kernels.driving.review import Reviewed, Sketching, review
@@ -28,7 +30,7 @@ from ..kernels.residuals.systems import System
 from ..kernels.residuals.whiteners import Scales
 from ..kernels.state import COLUMNS, ROWS
 from ..kernels.toolchain.handles import Handle
-from .compiled import CompiledRun
+from .compiled import PIECE, CompiledRun
 from .iteration import REPLACEMENT, UNDERFLOW, Iteration, steps_to_first_test
 from .stepper import Outcome, Run, Stepper
 
@@ -85,6 +87,10 @@ class CompiledLoop(Iteration):
         """The system, the rule and the acceleration of one thread's loop."""
         raise NotImplementedError
 
+    def gain_bounds(self, b: Array, x_true: Array) -> tuple[float, float]:
+        """The stretch and the inconsistency of a `Gauge`."""
+        return math.inf, math.inf
+
     def _sketching(self) -> Sketching:
         whitener, lengths = self.sketches.explicit or self.sketches.whitener, np.empty(0)
         if self.problem.constraint is not None:
@@ -116,6 +122,8 @@ class CompiledLoop(Iteration):
         return self
 
     def start(self, b: Array, x0: Array | None, request: Request) -> Run:
+        if request.goal is not None:
+            return _Approach(self, b, x0, request)
         return _LoopRun(self, b, x0, request, columns=b.shape[1] if b.ndim == 2 else 1)
 
 
@@ -130,3 +138,28 @@ class _LoopRun(CompiledRun):
             if len(stepper.null_space):
                 spread = Spread.of(stepper.column_squares)
                 outcome.doubtful |= spread.over_least > _UNEVEN_FOR_LEAST_NORM
+
+
+class _Approach(CompiledRun):
+    """A run that stops at the request's goal."""
+
+    follows_goal = True
+
+    def __init__(self, stepper: CompiledLoop, b: Array, x0: Array | None, request: Request) -> None:
+        super().__init__(stepper, b, x0, request)
+        assert request.goal is not None
+        self._x_true, size, radius = request.goal
+        bounds = stepper.gain_bounds(b, self._x_true)
+        # Rounding x to the caller's type moves it too.
+        noise = max(stepper.pace.noise, float(np.finfo(request.dtype).eps))
+        relaxation, look_flops = stepper.options.relaxation, 2.0 * stepper.problem.entries
+        gauge = radius, size, *bounds, relaxation, noise, look_flops
+        self._gauges = np.array([gauge], state.record_type(Gauge))
+
+    def advance(self, pause: int) -> None:
+        if pause == state.LOOK or self._reports["status"].item(0) != state.RUNNING:
+            super().advance(state.LOOK)  # which begins the run
+        if pause != state.LOOK and self.is_running:
+            goal, answer = (self._gauges, self._x_true), (self._x, self._reports)
+            self.is_running = approach(self.handle, *goal, *answer, pause, PIECE)
+            self.iterations = self._reports["iterations"].item(0)

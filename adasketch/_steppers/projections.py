@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from .._input.blas import norm
 from .._input.checks import Array
+from .._methods import SketchAndProject
 from .._rules import Rule, Site
 from .._sketching.gram import choose_form
 from .._sketching.sketch_set import SketchSet
@@ -19,8 +21,8 @@ from .._sketching.workspace import new_on_demand, new_tracked
 from ..kernels import loop
 from ..kernels.residuals.acceleration import Subspace
 from ..kernels.residuals.systems import System
-from ..kernels.residuals.whiteners import apply_whitener
-from ..kernels.state import COLUMNS
+from ..kernels.residuals.whiteners import Scales, apply_whitener
+from ..kernels.state import COLUMNS, ROWS
 from .iteration import LEAST_LEG
 from .loop import CompiledLoop, LoopOptions
 
@@ -77,13 +79,31 @@ class Projections(CompiledLoop):
             np.zeros(image, dtype),
         )
 
+    def gain_bounds(self, b: Array, x_true: Array) -> tuple[float, float]:
+        problem, whitener, omega = self.problem, self.sketches.whitener, self.options.relaxation
+        on_rows = self.side == ROWS
+        has_own_norm = isinstance(self.method, SketchAndProject)
+        if self.options.accelerate or has_own_norm or (on_rows and problem.damp):
+            return math.inf, math.inf
+        longest = max(omega, 1.0)  # a short step to a bound is no shorter than the whole one
+        if not on_rows:
+            scale = whitener.scales.max(initial=0) if isinstance(whitener, Scales) else math.inf
+            return longest * float(scale), math.inf
+        if problem.constraint is not None:
+            return longest, math.inf
+        residual = b / np.ldexp(1.0, problem.exponent) - problem.times(x_true)
+        return omega, norm(self._whitened(residual))
+
+    def _whitened(self, source: Array) -> Array:
+        sketches, sketched = self.sketches, np.zeros(self.sketches.size, source.dtype)
+        apply_whitener(sketches.explicit or sketches.whitener, source, sketched)
+        return sketched
+
     def expected_loss(self, residual: Array, squared_norm: Callable[[Array], float]) -> float:
         if self.options.accelerate or self.problem.constraint is not None:
             return math.nan
-        sketches, sketched = self.sketches, np.zeros(self.sketches.size, residual.dtype)
         source = self.problem.times(residual, True) if self.side == COLUMNS else residual
-        apply_whitener(sketches.explicit or sketches.whitener, source, sketched)
-        losses = abs(sketched) ** 2
+        sketches, losses = self.sketches, abs(self._whitened(source)) ** 2
         if sketches.starts is not None:
             losses = np.add.reduceat(losses, sketches.starts[:-1])
         return self.rule._expected_loss(losses, sketches)

@@ -66,6 +66,7 @@ class Run:
     request: Request
     is_running = True
     iterations = 0
+    follows_goal = False  # it stops by itself at the request's
     records: Records | None = None  # for a progress bar, and to judge its pace by
 
     def advance(self, pause: int) -> None:

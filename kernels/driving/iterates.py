@@ -146,7 +146,7 @@ def reset_records(
     run.status, run.reason, run.index, run.maxiter = RUNNING, START, -1, tolerances.maxiter
     run.iterations = run.leg_steps = run.place = schedule.legs = schedule.earliest_test = 0
     run.step_flops = task.test_flops = 0.0
-    run.least_curvature = task.least_gradient = math.inf
+    run.slack = run.least_curvature = task.least_gradient = math.inf
     schedule.endless = tolerances.rtol == 0 and tolerances.atol == 0
     forget(stall)
     task.cause, task.accepted_at, task.give_up, task.verified = NO_STALL, -1, False, True

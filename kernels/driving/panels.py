@@ -10,7 +10,7 @@ NOT_FINITE = -1
 
 
 @inline
-def _spent(records: Records) -> float:
+def flops_spent(records: Records) -> float:
     total = 0.0
     for c in range(len(records.runs)):
         total += records.runs[c].step_flops + records.tasks[c].test_flops
@@ -24,7 +24,7 @@ def take_turns(handle: Handle, own: Address, pause: int, flops: float) -> bool:
     A test that falls due at the pause waits for the next call, so that x can be looked at first.
     """
     records = read(handle).records
-    runs, allowed, is_due = records.runs, _spent(records) + flops, True
+    runs, allowed, is_due = records.runs, flops_spent(records) + flops, True
     if pause == LOOK and runs[0].iterations > 0:  # a review that is not due judges nothing
         reason, runs[0].reason = runs[0].reason, NOT_DUE
         call(handle, REVIEW, pause, flops)
@@ -33,8 +33,8 @@ def take_turns(handle: Handle, own: Address, pause: int, flops: float) -> bool:
     for c in range(len(runs)):
         is_due &= runs[c].status != RUNNING or runs[c].reason != NOT_DUE
     while not is_due or call(handle, REVIEW, pause, flops):
-        is_due = call(handle, ITERATE, pause, allowed - _spent(records))
-        if not is_due or runs[0].iterations >= pause:
+        is_due = call(handle, ITERATE, pause, allowed - flops_spent(records))
+        if not is_due or runs[0].iterations >= pause or runs[0].slack <= 0:
             return True
     return False
 
@@ -65,11 +65,11 @@ def solve_panel(
             load(workspace, c, b[top + c], x[top + c])
             if not begin(workspace, c, tolerances):
                 return NOT_FINITE
-        earlier = _spent(workspace.records)
+        earlier = flops_spent(workspace.records)
         goes_on = call(handle, ADVANCE, pause, flops)
         for c in range(width):
             hand_back(workspace, c, x[top + c], reports[top + c])
         if goes_on:
             return top
-        flops -= _spent(workspace.records) - earlier
+        flops -= flops_spent(workspace.records) - earlier
     return len(b)

@@ -20,7 +20,7 @@ from ..algebra.vectors import (
 )
 from ..loop import Corrections
 from ..residuals.whiteners import Whitener, unwhiten, whiten, whitening_flops
-from ..state import COLUMNS, FINAL, NO_LOSS, NOT_DUE, ROWS, RUNNING, START, Run, Task
+from ..state import COLUMNS, FINAL, LIFT, NO_LOSS, NOT_DUE, ROWS, RUNNING, START, Run, Task
 from ..stopping.judge import HALVED, Records, Trial, judge
 from ..stopping.refinement import Sizes
 from ..stopping.schedule import Pace, is_periodic
@@ -334,6 +334,8 @@ def review(handle: Handle, own: Address, pause: int, flops: float) -> bool:
     runs, product = records.runs, 2.0 * stored_entries(matrix)
     records = by_reference(records)
     _lift(equations, sketching, iterates, records, corrections)
+    if pause == LIFT:
+        return True
     measure(equations, iterates, records)
     for c in range(len(runs)):
         run, task, residual = runs[c], records.tasks[c], iterates.residuals[c]

@@ -1,8 +1,12 @@
-"""In proportion to the loss, among losses of at least θ·max f + (1 − θ)·E_p f."""
+"""In proportion to the loss, among losses of at least θ·max f + (1 − θ)·E_p f.
+
+Or in proportion to the squared residual, which is the loss times the sketch's squared norm.
+"""
 
 from typing import NamedTuple
 
 from ..algebra.sampling import in_proportion, uniform
+from ..algebra.vectors import assign
 from ..loop import pick, renew_rule
 from ..residuals.folds import (
     FAN,
@@ -17,24 +21,36 @@ from ..residuals.folds import (
 )
 from ..residuals.systems import System
 from ..state import Run
-from ..toolchain.compiler import Array, at
+from ..toolchain.compiler import Array, at, generic
 
 
 class CappedRule(NamedTuple):
     fold: MaximaAndMean
     theta: float
     masses: Array  # above the threshold, in each leaf that reaches it
+    norms: Weights | None  # for a draw by the residual
 
 
 class _Above(NamedTuple):
     system: System
     threshold: float
+    norms: Weights | None
+
+
+@generic
+def _weigh(norms: None, i: int, value: float) -> float:
+    return value
+
+
+@_weigh.register(Weights)
+def _weigh_by_norm(norms: Weights, i: int, value: float) -> float:
+    return norms.values[at(i)] * value
 
 
 @loss.register(_Above)
 def _loss_above(source: _Above, i: int) -> float:
     value = loss(source.system, i)
-    return value if value >= source.threshold else 0.0
+    return _weigh(source.norms, i, value) if value >= source.threshold else 0.0
 
 
 @pick.register(CappedRule)
@@ -46,7 +62,7 @@ def _pick(rule: CappedRule, system: System, run: Run) -> int:
     # Equal losses can round the threshold to above themselves: it is lowered by rounding's size.
     peak = loss(system, best)
     threshold = min(rule.theta * peak + (1 - rule.theta) * fold.sums[ROOT], peak) * (1 - 1e-14)
-    above = _Above(system, threshold)
+    above = _Above(system, threshold, rule.norms)
 
     # Walk down to the leaves that reach the threshold. They end up at the back of the queue.
     tree.queue[0] = ROOT
@@ -74,8 +90,19 @@ def _pick(rule: CappedRule, system: System, run: Run) -> int:
     return search(above, first, last, mass)[0]
 
 
+@generic
+def _renew_norms(held: None, norms: Array) -> None:
+    pass
+
+
+@_renew_norms.register(Weights)
+def _copy_norms(held: Weights, norms: Array) -> None:
+    assign(held.values, 1.0, norms)
+
+
 @renew_rule.register(CappedRule)
 def _renew(rule: CappedRule, norms: Array, is_by_norm: bool, unknowns: int, scratch: Array) -> int:
+    _renew_norms(rule.norms, norms)
     if is_by_norm:
         in_proportion(norms, 1.0, rule.fold.weights)
     return 0

@@ -135,7 +135,11 @@ def test_an_ill_conditioned_sparse_matrix_is_factored_anew():
     assert status == Status.SOLVED and relative_error(x, np.ones(5000)) < 1e-8
 
 
-OTHER_RULES = [adasketch.Capped(0.5, "norm"), adasketch.Simultaneous("norm")]
+OTHER_RULES = [
+    adasketch.Capped(0.5, "norm"),
+    adasketch.Capped(draw="residual"),
+    adasketch.Simultaneous("norm"),
+]
 NAMED = [
     *[("kaczmarz", rule, "dense", {}) for rule in (*RULES, *OTHER_RULES, adasketch.Quantile(0.8))],
     ("coordinate_descent", "max_distance", "dense", {"damp": 0.5}),

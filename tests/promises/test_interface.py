@@ -16,7 +16,7 @@ ON_A = (
 )
 ON_B = (
     "x0=None, rtol=None, atol=0.0, maxiter=None, sweeps=None, noise=None, rng=None, callback=None, "
-    "callback_every=None, record=0, x_true=None, progress=False, workers=1"
+    "callback_every=None, record=0, x_true=None, xtol=None, progress=False, workers=1"
 )
 READING = (
     "path, *, variable=None, delimiter=None, decimal=None, header=None, index=None, skip_lines=0"
@@ -28,6 +28,8 @@ SIGNATURES = {
     "Solver.handle": "self, rng=None, *, updatable=False",
     "Solver.export": "self, folder, name='solver', *, cpu='native', updatable=False",
     "Solver.as_preconditioner": "self, sweeps=1",
+    "compare": "A, contenders, *, trials=50, xtol=0.001, maxiter=None, norm='euclidean', "
+    "problem=None, rng=None, progress=False",
     "solve_into": "handle, b, x, rtol, maxiter",
     "try_solve_into": "handle, b, x, rtol, maxiter",
     "set_values": "handle, values",
@@ -35,7 +37,7 @@ SIGNATURES = {
     "CoordinateDescent": "block_size=1, blocks=None",
     "GaussSeidel": "block_size=1, blocks=None",
     "SketchAndProject": "sketches, B=None",
-    "Capped": "theta=0.5, reference='uniform'",
+    "Capped": "theta=0.5, reference='uniform', draw='loss'",
     "Fixed": "p",
     "Adaptive": "weigh",
     "Sampled": "size",
@@ -80,7 +82,7 @@ def test_names_and_fields():
         ] == fields.split()
     statuses = "SOLVED LEAST_SQUARES MAXITER STALLED STOPPED"
     assert [adasketch.Status(code).name for code in range(5)] == statuses.split()
-    others = {"Status", "ConvergenceWarning", "ScalingWarning", "RowOperator", "__version__"}
+    others = {"Comparison", "Status", "ConvergenceWarning", "ScalingWarning", "RowOperator", "__version__"}
     assert set(adasketch.__all__) == {name for name in SIGNATURES if "." not in name} | {
         *FIELDS,
         *others,

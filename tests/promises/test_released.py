@@ -71,11 +71,18 @@ def test_a_stored_solver_keeps_the_users_rule(release):
     assert_allclose(load(release, "adaptive").solve(A @ X, rng=0).x, X, rtol=1e-6)
 
 
+def recorded_part(value, recorded):
+    """Without the fields that a later release has added, at any depth."""
+    if not isinstance(recorded, dict):
+        return value
+    return {name: recorded_part(value[name], recorded[name]) for name in recorded}
+
+
 @each_release
 def test_stored_results_are_whole(release):
     (watched_fields, watched), (batch_fields, batch) = load(release, "results")
     for fields, result in (watched_fields, watched), (batch_fields, batch):
-        assert_equal({name: dataclasses.asdict(result)[name] for name in fields}, fields)
+        assert_equal(recorded_part(dataclasses.asdict(result), fields), fields)
     assert watched.status is adasketch.Status.SOLVED and watched.history.squared_error[0] == 14
     assert "Capped(theta=0.25" in str(watched.plan) and "Solved" in repr(watched)
     for plan in watched.plan, batch.plan:

@@ -52,6 +52,8 @@ CASES = [
     ("capped", True, capped(0.5, None)),
     (adasketch.Capped(0, "norm"), False, capped(0, NORMS**2)),
     (adasketch.Capped(0.2, LOSSES < 0.4), True, capped(0.2, LOSSES < 0.4)),
+    (adasketch.Capped(0.5, "norm", draw="residual"), False, capped(0.5, NORMS**2) * NORMS**2),
+    (adasketch.Capped(0, draw="residual"), True, capped(0, None) * NORMS**2),
     (adasketch.Sampled(2), False, best_of_two()),
 ]
 
@@ -76,6 +78,15 @@ def picks(rule, steps, A=None, b=None, seed=0):
     options = {"rtol": 0, "maxiter": steps, "record": 1, "rng": seed}
     b = np.ones(len(A)) if b is None else b
     return adasketch.solve(A, b, method="kaczmarz", rule=rule, **options).history.index[1:]
+
+
+def test_a_draw_by_the_residual_is_for_single_sketches():
+    rule = adasketch.Capped(draw="residual")
+    assert "draw='residual'" in repr(rule)
+    with pytest.raises(ValueError, match="single rows or columns"):
+        adasketch.Solver(np.eye(6), method=adasketch.Kaczmarz(2), rule=rule)
+    with pytest.raises(ValueError, match="'loss' or 'residual'"):
+        adasketch.Capped(draw="norm")
 
 
 def test_orders():

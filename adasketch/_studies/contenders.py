@@ -1,0 +1,156 @@
+"""One contender on one trial: the steps that it needs, the way there, and their time.
+
+Looking at x costs time, so the steps are found first, and then made again unwatched.
+"""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._driver.watchers import Watcher, squared_method_norm
+from .._embedding.batch import solve_planned
+from .._input.blas import norm
+from .._input.checks import Array, as_shaped
+from .._input.precision import flop_weight
+from .._methods import Kaczmarz
+from .._planning.call import Call
+from .._planning.planner import default_maxiter
+from .._result import Result
+from .._solver import Solver
+from .._steppers.stepper import Outcome, Run
+from .comparison import Curve
+
+_REPEATS, _LONG = 3, 0.02  # the best of so many times counts, unless one is so many seconds
+_SPACING = 4  # a curve's next point is after this part of the steps so far
+_PLATEAU = 0.99  # a search gives up where twice the steps leave this share of the error
+
+Point = tuple[int, float, float]  # steps, flops and the relative error
+
+
+class Trial(NamedTuple):
+    b: Array
+    x_true: Array
+    seed: int
+    xtol: float
+    maxiter: int | None
+
+
+def _timed(call: Callable[[], Any]) -> float:
+    best = math.inf
+    for _ in range(_REPEATS):
+        start = time.perf_counter()
+        call()
+        best = min(best, time.perf_counter() - start)
+        if best > _LONG:
+            break
+    return best
+
+
+class Contender:
+    setup_seconds = math.nan
+
+    def iterate(self, trial: Trial, steps: int) -> Array:
+        """x after so many steps from zero."""
+        raise NotImplementedError
+
+    def error(self, trial: Trial, x: Array) -> float:
+        return norm(x - trial.x_true) / norm(trial.x_true)
+
+    def points(self, trial: Trial) -> list[Point]:
+        """Double the steps until the error is met, and then bisect, as if it fell steadily."""
+        sweep = max(len(trial.b), len(trial.x_true))
+        limit = default_maxiter(sweep, 0) if trial.maxiter is None else trial.maxiter
+        errors, low, high = {0: 1.0}, 0, 0
+        while errors[high] > trial.xtol and high < limit:
+            if trial.maxiter is None and low > sweep and errors[high] > _PLATEAU * errors[low]:
+                break
+            low, high = high, min(max(2 * high, 1), limit)
+            errors[high] = self.error(trial, self.iterate(trial, high))
+        while errors[high] <= trial.xtol and high - low > 1:
+            middle = (low + high) // 2
+            errors[middle] = self.error(trial, self.iterate(trial, middle))
+            low, high = (low, middle) if errors[middle] <= trial.xtol else (middle, high)
+        return [(steps, math.nan, errors[steps]) for steps in sorted(errors) if steps <= high]
+
+    def curve(self, trial: Trial) -> Curve:
+        iteration, flops, error = map(np.array, zip(*self.points(trial), strict=True))
+        steps = int(iteration[-1])
+        seconds = _timed(lambda: self.iterate(trial, steps)) if steps else 0.0
+        return Curve(iteration, flops, seconds * (iteration / max(steps, 1)), error)
+
+
+class Outside(Contender):
+    """The user's function."""
+
+    def __init__(self, A: Any, function: Callable[[Any, Array, int], Any]) -> None:
+        self._A, self._function = A, function
+
+    def iterate(self, trial: Trial, steps: int) -> Array:
+        x = self._function(self._A, trial.b.copy(), steps)
+        if isinstance(x, tuple) or x is None:
+            raise TypeError(f"an outside function must return x alone, not {type(x).__name__}")
+        return as_shaped("the x that an outside function returns", x, trial.x_true.shape)
+
+
+class Ours(Contender):
+    def __init__(self, A: Any, options: Mapping[str, Any], in_own_norm: bool) -> None:
+        self._planner = Solver(A, **options)._planner  # which compiles the set-up
+        self.setup_seconds = _timed(lambda: Solver(A, **options))
+        method = self._planner.options.method
+        self._is_named = method is not None
+        self._is_euclidean = not (in_own_norm and self._is_named) or isinstance(method, Kaczmarz)
+
+    def _solve(self, trial: Trial, call: Call, *watchers: Watcher) -> Result:
+        call = call._replace(rng=trial.seed)
+        return solve_planned(self._planner, trial.b, call, watchers=watchers).result
+
+    def iterate(self, trial: Trial, steps: int) -> Array:
+        return self._solve(trial, Call(rtol=0, maxiter=steps)).x
+
+    def error(self, trial: Trial, x: Array) -> float:
+        if self._is_euclidean:
+            return super().error(trial, x)
+        problem, method, size = (
+            self._planner.problem,
+            self._planner.options.method,
+            norm(trial.x_true),
+        )
+        error, whole = (
+            squared_method_norm(problem, method, each / size)
+            for each in (x - trial.x_true, trial.x_true)
+        )
+        return math.sqrt(max(error, 0.0) / whole) if whole > 0 else math.nan
+
+    def points(self, trial: Trial) -> list[Point]:
+        if self._is_named and self._is_euclidean:
+            call = Call(x_true=trial.x_true, xtol=trial.xtol, maxiter=trial.maxiter)
+        else:
+            call = Call(rtol=0, maxiter=super().points(trial)[-1][0])
+        tracer = _Tracer(lambda x: self.error(trial, x))
+        self._solve(trial, call, tracer)
+        return tracer.points
+
+
+class _Tracer(Watcher):
+    def __init__(self, error: Callable[[Array], float]) -> None:
+        self._error, self._earlier_flops, self.pause = error, 0.0, 0
+        self.points: list[Point] = []
+
+    def _note(self, steps: int, seen: Outcome) -> None:
+        if self.points and self.points[-1][0] == steps:
+            self.points.pop()
+        flops = (self._earlier_flops + seen.step_flops) * flop_weight(seen.x.dtype)
+        self.points.append((steps, flops, self._error(seen.x)))
+
+    def ends(self, run: Run) -> bool:
+        self._earlier_flops = run.request.earlier_flops
+        if run.iterations >= self.pause:
+            self._note(run.request.earlier_steps + run.iterations, run.observe())
+            self.pause = run.iterations + run.iterations // _SPACING + 1
+        return False
+
+    def conclude(self, outcome: Outcome, result: Result) -> None:
+        self._note(result.iterations, outcome)
