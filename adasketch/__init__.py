@@ -22,8 +22,18 @@ if TYPE_CHECKING:
     from ._methods import CoordinateDescent, GaussSeidel, Kaczmarz, SketchAndProject
     from ._operators import KernelMatrix, RowOperator
     from ._result import ConvergenceWarning, History, Plan, Result, ScalingWarning, Snapshot, Status
-    from ._rules import Adaptive, AdaptiveBlocks, Capped, Fixed, Quantile, Sampled, Simultaneous
+    from ._rules import (
+        Adaptive,
+        AdaptiveBlocks,
+        Capped,
+        Fixed,
+        Pick,
+        Quantile,
+        Sampled,
+        Simultaneous,
+    )
     from ._solver import Solver, solve
+    from ._steps import Averaged, Extended, Momentum, Shrink, Step, TailAverage
     from ._studies.comparison import Comparison
     from ._studies.experiment import compare
     from .kernels.driving.embedded import set_values, solve_into, try_solve_into
@@ -31,26 +41,33 @@ if TYPE_CHECKING:
 __all__ = [
     "Adaptive",
     "AdaptiveBlocks",
+    "Averaged",
     "Capped",
     "Comparison",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "Extended",
     "Fixed",
     "GaussSeidel",
     "History",
     "Kaczmarz",
     "KernelMatrix",
+    "Momentum",
+    "Pick",
     "Plan",
     "Quantile",
     "Result",
     "RowOperator",
     "Sampled",
     "ScalingWarning",
+    "Shrink",
     "Simultaneous",
     "SketchAndProject",
     "Snapshot",
     "Solver",
     "Status",
+    "Step",
+    "TailAverage",
     "__version__",
     "compare",
     "set_values",
@@ -69,6 +86,7 @@ _HOMES = (
     "._result",
     "._methods",
     "._rules",
+    "._steps",
     "._solver",
     ".kernels.driving.embedded",
     "._operators",

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol
 import numba
 import numpy as np
 
-from ._input.checks import Array, check_count, check_number, check_weights
+from ._input.checks import Array, check_count, check_number, check_state, check_weights
 from ._problem.problem import Problem
 from .kernels import loop
 from .kernels.algebra.sampling import fill_alias_table
@@ -23,10 +23,12 @@ from .kernels.rules.capped import CappedRule
 from .kernels.rules.fixed import FixedRule
 from .kernels.rules.max_distance import MaxDistanceRule
 from .kernels.rules.ordered import OrderedRule
+from .kernels.rules.own import OwnRule, try_choose
 from .kernels.rules.proportional import ProportionalRule
 from .kernels.rules.quantile import QuantileRule, rank_of_quantile
 from .kernels.rules.sampled import SampledRule
-from .kernels.toolchain.compiler import INTERPRETED
+from .kernels.state import Run, new_records
+from .kernels.toolchain.foreign import OwnState, check_function, compile_call
 
 _WAYS_TO_DRAW = "proportional", "max_distance", "uniform"
 Weights = str | Array  # "uniform", "norm", or one for each sketch
@@ -50,6 +52,7 @@ class Site:
     sketches: Sketches
     local: bool  # a step changes few losses
     loss_flops: float
+    system: Any = None  # the compiled one, if there is one
 
     def tree(self, leaves: int) -> tuple[Tree, int]:
         """A tree and its number of nodes. Under a dense update it has about so many leaves."""
@@ -295,8 +298,7 @@ class Adaptive(Rule):
     _flops = 3
 
     def __post_init__(self) -> None:
-        if not (callable(self.weigh) if INTERPRETED else numba.extending.is_jitted(self.weigh)):
-            raise TypeError(f"weigh must be a function under @numba.njit, not {self.weigh!r}")
+        check_function(self.weigh, "weigh(losses, out)")
 
     def _check(self, sketches: Sketches) -> None:
         try:
@@ -314,6 +316,41 @@ class Adaptive(Rule):
         if losses.any():
             self.weigh(losses.copy(), weights)
         return _weighted_mean(losses, weights) if np.isfinite(weights).all() else math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Pick(Rule):
+    """The rule that takes the sketch that your own function returns.
+
+    Parameters
+    ----------
+    choose : function compiled with ``numba.njit``
+        ``choose(view, state)`` returns the index of the next row or other sketch. ``view`` has
+        ``count``, ``iteration``, ``previous`` (−1 at first), ``loss(i)``, and ``random()``, which
+        is uniform on [0, 1) and follows ``rng``. Only the losses that it reads are computed. It
+        becomes part of the loop, which is therefore compiled once in each process.
+    state : array, optional
+        Of any shape. Each right-hand side starts from a fresh copy of it.
+    """
+
+    choose: Callable[[Any, Any], int]
+    state: Any = None
+    _adaptive = _keeps_order = True
+    _form = "choose(view, state)"
+
+    def __post_init__(self) -> None:
+        check_function(self.choose, self._form)
+        object.__setattr__(self, "state", check_state(self.state))
+
+    def __repr__(self) -> str:
+        return f"Pick({self.choose.__name__})"
+
+    def _build(self, site: Site) -> loop.Rule:
+        rule = OwnRule(None, self.choose, OwnState.of(self.state), site.loss_flops)
+        result = compile_call(try_choose, self._form, rule, site.system, new_records(Run, 1)[0])
+        if not isinstance(result, numba.types.Integer):
+            raise TypeError(f"{self._form} must return an integer, and returns {result}")
+        return rule
 
 
 @dataclass(frozen=True)

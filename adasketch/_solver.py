@@ -29,6 +29,7 @@ from ._problem.constraints import Box
 from ._problem.request import default_rtol
 from ._result import Result
 from ._rules import RuleOption
+from ._steps import AnyStep
 from .kernels.toolchain.handles import Handle
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class Solver:
 
     Parameters
     ----------
-    {A method rule accelerate relaxation damp bounds weights memory_limit}
+    {A method rule step accelerate relaxation damp bounds weights memory_limit}
 
     Attributes
     ----------
@@ -85,6 +86,7 @@ class Solver:
         *,
         method: str | Method = "auto",
         rule: str | RuleOption = "auto",
+        step: AnyStep | None = None,
         accelerate: bool | None = None,
         relaxation: float = 1.0,
         damp: float = 0.0,
@@ -263,6 +265,7 @@ def solve(
     *,
     method: str | Method = "auto",
     rule: str | RuleOption = "auto",
+    step: AnyStep | None = None,
     accelerate: bool | None = None,
     relaxation: float = 1.0,
     damp: float = 0.0,
@@ -311,7 +314,10 @@ def solve(
         How the next sketch is picked. By loss: "max_distance", "proportional" or "capped". At
         random: "uniform" or "norm". In order: "cyclic", "shuffled" or "symmetric". All at once:
         "simultaneous". See also `Capped`, `Fixed`, `Adaptive`, `Sampled`, `Quantile`,
-        `Simultaneous` and `AdaptiveBlocks`.
+        `Pick`, `Simultaneous` and `AdaptiveBlocks`.
+    step : step object, optional
+        What a named method does with the sketch that is picked; by default it projects on it. See
+        `Momentum`, `Averaged`, `Extended`, `Shrink`, `TailAverage` and `Step`.
     accelerate : bool, optional
         Combine recent sweeps, as conjugate gradients does. By default this is allowed with
         ``rule="auto"`` and `AdaptiveBlocks`, and off for any other rule.

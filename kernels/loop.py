@@ -1,4 +1,4 @@
-"""The paper's loop: pick a sketch, project, update what the rule watches.
+"""The paper's loop: pick a sketch, step on it, update what the rule watches.
 
 It runs in legs of a fixed number of steps. After each it may accelerate, and it asks the schedule
 whether its iterate is due for a test. A pause in between changes nothing in the run.
@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple, Protocol
 
 from .residuals.acceleration import Subspace, add_settled, close_leg, open_leg
-from .residuals.folds import Fold
-from .residuals.systems import System, export, project, reset, rounding_scale, total_loss
+from .residuals.folds import Fold, loss
+from .residuals.systems import System, export, push, reset, rounding_scale, total_loss
 from .state import DRAINED, NOT_DUE, PERIODIC, RUNNING, Run
 from .stopping.schedule import Pace, Schedule, reason_to_test
 from .toolchain.compiler import Array, by_reference, generic, inline, kernel, part
@@ -34,30 +34,46 @@ def renew_rule(rule: Rule, norms: Array, is_by_norm: bool, unknowns: int, scratc
     return 0
 
 
+Step = object  # None for the plain projection, or one of the `steps`
+Taken = tuple[int, float, float, float]  # a sketch, its loss, the flops, and a squared length
+IDLE: Taken = -1, 0.0, 0.0, 0.0  # there was nothing left to pick
+
+
+@generic
+def take_step(step: None, system: System, rule: Rule, run: Run, omega: float) -> Taken:
+    """Pick a sketch and move. The length is the one that uses up the run's slack."""
+    i = pick(rule, system, run)
+    if i < 0:
+        return IDLE
+    f = loss(system, i)
+    return i, f, float(push(system, rule.fold, i, system.residuals, omega)), f
+
+
 @inline
-def _uses_up_slack(run: Run, loss: float) -> bool:
-    length = math.sqrt(loss) * run.scale
+def _uses_up_slack(run: Run, squared_length: float) -> bool:
+    length = math.sqrt(squared_length) * run.scale
     run.slack -= (run.slack_per_loss * length + run.slack_per_length) * length
     return run.slack <= 0
 
 
 @generic
-def sweep(rule: Rule, system: System, run: Run, omega: float, stop: int, flops: float) -> bool:
+def sweep(
+    rule: Rule, step: Step, system: System, run: Run, omega: float, stop: int, flops: float
+) -> bool:
     """Step until iteration ``stop``, or until the flop count passes ``flops``.
 
     Returns whether there was nothing left to pick.
     """
     while run.iterations < stop and run.step_flops < flops:
-        i = pick(rule, system, run)
+        i, f, cost, squared_length = take_step(step, system, rule, run, omega)
         if i < 0:
             return True
-        loss, cost = project(system, rule.fold, i, omega)
         run.index = i
         run.iterations += 1
         run.leg_steps += 1
-        run.leg_loss += loss
+        run.leg_loss += f
         run.step_flops += cost
-        if run.slack < math.inf and _uses_up_slack(run, loss):
+        if run.slack < math.inf and _uses_up_slack(run, squared_length):
             break
     return False
 
@@ -68,12 +84,39 @@ def measure_leg(rule: Rule, system: System, run: Run) -> tuple[float, float]:
     return total_loss(system, run), rounding_scale(system)
 
 
+class Start(NamedTuple):
+    """The point from which the loop solves for a correction."""
+
+    x: Array
+    x_unit: float
+    target: Array
+    limits: Array
+
+
+@generic
+def resume(step: Step, system: System, fold: Fold | None, run: Run, start: Start) -> None:
+    """At a restart. The first is at iteration 0."""
+    reset(system, fold, start.target, start.limits, 1 / run.scale)
+
+
+@generic
+def measure_step(step: Step, system: System, rule: Rule, run: Run) -> tuple[float, float]:
+    return measure_leg(rule, system, run)
+
+
+@generic
+def export_step(step: Step, system: System, run: Run, by_image: bool, out: Array) -> None:
+    """Write the move from the start to the x that is to be returned."""
+    export(system, by_image, run.scale, out)
+
+
 class Loop(NamedTuple):
     """The parts that the loop is composed of, with the vectors of one thread."""
 
     system: System
     rule: Rule  # or one of the `sweeps`, which step on all sketches at once
     search: Subspace | None
+    step: Step
     leg: int  # steps
     relaxation: float
     pace: Pace
@@ -89,17 +132,19 @@ class Corrections(NamedTuple):
 
 
 @part
-def end_leg(pace: Pace, run: Run, schedule: Schedule, loss: float, size: float, idle: bool) -> None:
+def end_leg(
+    pace: Pace, run: Run, schedule: Schedule, total: float, size: float, idle: bool
+) -> None:
     run.leg_steps, run.leg_loss = 0, 0.0
-    level, scale = math.sqrt(loss) * run.scale, math.sqrt(size) * run.scale
+    level, scale = math.sqrt(total) * run.scale, math.sqrt(size) * run.scale
     run.reason = reason_to_test(schedule, pace, run, level, scale)
     if run.reason == NOT_DUE and (idle or run.iterations >= run.maxiter):
         run.reason = DRAINED if idle else PERIODIC
 
 
 @inline
-def restart(system: System, fold: Fold | None, run: Run, target: Array, limits: Array) -> None:
-    reset(system, fold, target, limits, 1 / run.scale)
+def restart(loop: Loop, run: Run, start: Start) -> None:
+    resume(loop.step, loop.system, loop.rule.fold, run, start)
     run.restart = run.broken = False
     run.leg_steps, run.leg_loss, run.energy = 0, 0.0, -1.0
     if not run.keep_directions:
@@ -115,14 +160,14 @@ def _advance(loop: Loop, run: Run, schedule: Schedule, pause: int, flops: float)
                 return
             open_leg(search, system, run)
         stop = min(run.iterations + loop.leg - run.leg_steps, pause, run.maxiter)
-        idle = sweep(rule, system, run, loop.relaxation, stop, flops)
+        idle = sweep(rule, loop.step, system, run, loop.relaxation, stop, flops)
         if run.leg_steps < loop.leg and not idle:
             if run.iterations >= run.maxiter:
                 run.reason = PERIODIC
             return
         close_leg(search, system, rule.fold, run, loop.relaxation)
-        loss, size = measure_leg(rule, system, run)
-        end_leg(loop.pace, run, schedule, loss, size, idle)
+        total, size = measure_step(loop.step, system, rule, run)
+        end_leg(loop.pace, run, schedule, total, size, idle)
         if run.slack <= 0:
             return
 
@@ -136,19 +181,19 @@ def iterate(handle: Handle, own: Address, pause: int, flops: float) -> bool:
     """
     records, (loop, corrections) = read(handle).records, read(own)
     loop = by_reference(loop)
-    system = loop.system
     for c in range(len(records.runs)):
         run, move = records.runs[c], corrections.moves[c]
         if run.status != RUNNING or run.reason != NOT_DUE:
             continue
         if run.restart:
-            restart(system, loop.rule.fold, run, corrections.targets[c], corrections.limits[c])
+            x, unit = read(handle).iterates.base[c], records.tasks[c].x_unit
+            restart(loop, run, Start(x, unit, corrections.targets[c], corrections.limits[c]))
         spent = run.step_flops
         _advance(loop, run, records.schedules[c], pause, spent + flops)
         flops -= run.step_flops - spent
         if run.reason == NOT_DUE and run.iterations < pause and run.slack == math.inf:
             return False
-        export(system, corrections.by_image, run.scale, move)
+        export_step(loop.step, loop.system, run, corrections.by_image, move)
         if run.leg_steps > 0 and not corrections.by_image:
             add_settled(loop.search, run.scale, move)
         if run.reason == NOT_DUE:

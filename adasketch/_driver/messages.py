@@ -9,6 +9,7 @@ from .._methods import GaussSeidel, Kaczmarz, SketchAndProject
 from .._problem.request import Request
 from .._steppers.iteration import FEW_DIGITS
 from .._steppers.stepper import Outcome, Stepper
+from .._steps import Extended
 from ..kernels import state
 
 _DEFAULT = "the default method='auto' with rule='auto'"
@@ -27,11 +28,18 @@ def _advice(stepper: Stepper, chosen: bool) -> str:
             "the rows that fit best may be noisy, hold gross errors, or not determine x; "
             "try a larger rtol, a smaller q, or a larger q respectively"
         )
+    if stepper.named_step is not None and stepper.named_step._advice:
+        return f"{stepper.named_step._advice}. Otherwise {_method_advice(stepper, chosen)}"
+    return _method_advice(stepper, chosen)
+
+
+def _method_advice(stepper: Stepper, chosen: bool) -> str:
     if chosen:
         return f"A is too ill-conditioned for this; {_remedy(stepper)}"
     if isinstance(stepper.method, GaussSeidel):
         return f"A may not be positive definite; try {_DEFAULT}"
-    if isinstance(stepper.method, Kaczmarz | SketchAndProject) and not stepper.problem.damp:
+    solves_any = stepper.problem.damp or isinstance(stepper.named_step, Extended)
+    if isinstance(stepper.method, Kaczmarz | SketchAndProject) and not solves_any:
         return (
             "the system may be inconsistent, which projections onto equations cannot solve; "
             f"try method='coordinate_descent', or {_DEFAULT}"
@@ -107,7 +115,7 @@ def describe(outcome: Outcome, request: Request) -> str:
         return f"Gave up {found}: check that noise is the norm of all the noise, or give sweeps."
     if status == state.MAXITER:
         advice = "raise maxiter" if chosen else f"raise maxiter, or try {_DEFAULT}"
-        if request.to_rounding_level and not request.limited:
+        if (request.to_rounding_level or stepper.named_step) and not request.limited:
             advice = _advice(stepper, chosen)
         return (
             f"Reached maxiter {found}: maxiter counts projections, and this was "

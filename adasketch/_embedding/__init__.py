@@ -1,5 +1,5 @@
 """Many solves: panels of right-hand sides, stacks of systems, handles, exports and preconditioners.
 
-May import: kernels, _input, _problem, _methods, _result, _version, _direct, _sketching, _steppers,
-_driver, _planning.
+May import: kernels, _input, _problem, _methods, _steps, _result, _version, _direct, _sketching,
+_steppers, _driver, _planning.
 """

@@ -15,7 +15,7 @@ from .._input.checks import Array
 from .._input.memory import default_limit, require_memory
 from .._input.precision import rank_cutoff
 from .._input.storage import adjoint_of, shifted, to_array
-from .._methods import GaussSeidel, is_single
+from .._methods import GaussSeidel, Kaczmarz, is_single
 from .._planning import costs
 from .._planning.default import HANDLE_SWEEPS, Default
 from .._planning.lu import LU
@@ -28,6 +28,7 @@ from .._sketching.workspace import NO_NORMS, workspace_for
 from .._steppers.active_set import largest_block
 from .._steppers.loop import CompiledLoop
 from .._steppers.stepper import Stepper
+from .._steps import Extended, Step
 from ..kernels.algebra.gram_schmidt import Orthogonalised, PseudoInverse
 from ..kernels.algebra.matrices import Dense, Sparse
 from ..kernels.algebra.survey import outline_rows
@@ -61,6 +62,12 @@ def make_updatable(planner: Planner, A: Any) -> Handle:
         raise ValueError(
             "an updatable handle needs an A with some entries, and the default method or one on "
             "single rows or columns; drop the blocks or sketches, or take a new Solver for each A"
+        )
+    step = planner.options.step
+    if isinstance(step, Extended) or (isinstance(step, Step) and not isinstance(method, Kaczmarz)):
+        raise ValueError(
+            f"an updatable handle cannot redo the set-up of step={step} with this method; take a "
+            "new Solver for each A"
         )
     rows = StoredProblem(A).rows(False)  # without the weights
     if getattr(A, "format", "") == "csr" and not np.array_equal(A.indices, to_array(rows).indices):

@@ -10,7 +10,7 @@ from .._input.lazy import lazy
 from .._input.memory import require_memory
 from .._methods import METHOD_OF_SIDE, CoordinateDescent, GaussSeidel, Kaczmarz, Method
 from .._problem.problem import Problem
-from .._rules import RULES, AdaptiveBlocks, Quantile, Rule, RuleOption, Simultaneous
+from .._rules import RULES, AdaptiveBlocks, Pick, Quantile, Rule, RuleOption, Simultaneous
 from .._sketching.sketch_set import build, require_definite, side_of, unscaled
 from .._steppers.blocks import BlockSteps
 from .._steppers.grams import Hermitian, Normal
@@ -22,6 +22,9 @@ from .._steppers.rows import RowSteps, all_rows_at_once
 from .._steppers.simultaneous import AllAtOnce
 from .._steppers.sirt import SIRT
 from .._steppers.stepper import Outcome, Stepper
+from .._steppers.steps import STEPPERS
+from .._steppers.uniform_blocks import UniformBlocks
+from .._steps import Averaged, Step
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from .cholesky import Cholesky
 from .factoring import LARGEST_NAMED_BLOCK
@@ -39,7 +42,9 @@ class Named(Planner):
             yield Attempt(stepper, hands_over=stepper.count > 1 and not accelerate)
 
     def for_early_stopping(self) -> Stepper:
-        if self.options.rule is None:  # CG over sweeps would magnify the noise
+        if (
+            self.options.rule is None and self.options.step is None
+        ):  # CG over sweeps would magnify the noise
             return self.stepper(self._methods[0], RULES["cyclic"], False)
         return self.first(1)
 
@@ -52,8 +57,8 @@ class Named(Planner):
         """Sweeps forward and backward."""
         if not self.problem.stored:
             raise ValueError("as_preconditioner needs a stored A, and this is an operator")
-        if self.problem.constraint is not None:
-            raise ValueError("a preconditioner must be linear; use a Solver without bounds")
+        if self.problem.constraint is not None or self.options.step is not None:
+            raise ValueError("a preconditioner must be linear; use a Solver without bounds or step")
         usual = METHOD_OF_SIDE[COORDINATES if self.facts.may_be_definite else ROWS]
         return self.stepper(self.options.method or usual, RULES["symmetric"], False)
 
@@ -87,6 +92,8 @@ class Named(Planner):
         return [COLUMNS] if height > width else [ROWS, COLUMNS]
 
     def _rule_for(self, method: Method) -> RuleOption:
+        if self.options.step is not None and self.options.step._usual_rule:
+            return RULES[self.options.step._usual_rule]  # type: ignore[no-any-return]
         if not self.problem.stored:
             return RULES["simultaneous" if self.options.accelerate else "cyclic"]
         return RULES["symmetric"] if self.options.accelerate else plain_rule(self.problem, method)
@@ -105,6 +112,10 @@ class Named(Planner):
             if isinstance(rule, Simultaneous):
                 return all_rows_at_once(problem, rule, accelerate, relaxation)
             return RowSteps(problem, rule, relaxation)
+        if (step := self.options.step) is not None:
+            sketches = build(problem, method, isinstance(step, Averaged))
+            options = LoopOptions(False, relaxation, self.facts.solves)
+            return _tried(STEPPERS[type(step)](sketches, rule, options, step))  # type: ignore[arg-type]
         if factor := _one_block_factor(problem, method):
             stepper = Refinement(problem, factor, method, rule, relaxation, accelerate)
             if isinstance(rule, Rule):
@@ -117,7 +128,14 @@ class Named(Planner):
         sketches = self.once(id(method), build, problem, method)
         if isinstance(rule, Simultaneous):
             return AllAtOnce(sketches, rule, options)
-        return Projections(sketches, rule, options)
+        return _tried(Projections(sketches, rule, options))
+
+
+def _tried(stepper: Projections) -> Stepper:
+    """A function of the user's that does not compile is refused at set-up."""
+    if isinstance(stepper.rule, Pick) or isinstance(stepper.named_step, Step):
+        stepper.new_loop(np.result_type(stepper.problem.dtype, stepper.sketches.dtype))
+    return stepper
 
 
 def plain_rule(problem: Problem, method: Method) -> Rule:
@@ -138,6 +156,8 @@ def _in_blocks(
     order = len(gram.diagonal)
     needed = min(blocks.rank, order) * bytes_a_vector(gram) + 8 * min(blocks.size, order) ** 2
     require_memory(f"{blocks}", needed, problem.memory_limit, "a smaller rank or size")
+    if isinstance(gram, Normal) and problem.stored and (blocks.by, blocks.rank) == ("uniform", 0):
+        return UniformBlocks(gram, blocks, accelerate, relaxation)
     return BlockSteps(gram, pivoted_cholesky(gram, blocks.rank), blocks, accelerate, relaxation)
 
 

@@ -7,13 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._input.checks import check_bounds, check_flag, check_number
-from .._methods import METHODS, CoordinateDescent, GaussSeidel, Kaczmarz, Method, is_single
+from .._methods import (
+    METHODS,
+    CoordinateDescent,
+    GaussSeidel,
+    Kaczmarz,
+    Method,
+    SketchAndProject,
+    is_single,
+)
 from .._problem.constraints import Box, Constraint
 from .._problem.problem import Problem
 from .._problem.products import ProductProblem
 from .._problem.rows import RowProblem
 from .._problem.stored import StoredProblem, as_stored
-from .._rules import RULES, AdaptiveBlocks, Quantile, Rule, RuleOption, Simultaneous
+from .._rules import RULES, AdaptiveBlocks, Pick, Quantile, Rule, RuleOption, Simultaneous
+from .._steps import AnyStep, Averaged, Extended, Momentum
 from .operators import is_worth_storing
 
 
@@ -28,6 +37,7 @@ class Setup(NamedTuple):
     bounds: Any = None
     memory_limit: Any = None
     weights: Any = None
+    step: Any = None
 
 
 class Options(NamedTuple):
@@ -37,6 +47,7 @@ class Options(NamedTuple):
     rule: RuleOption | None
     accelerate: bool  # with no rule named: whether it is allowed
     relaxation: float
+    step: AnyStep | None = None
 
     @property
     def is_open(self) -> bool:
@@ -75,11 +86,16 @@ def check_options(setup: Setup, is_constrained: bool) -> Options:
     relaxation = check_number("relaxation", setup.relaxation, 0, 2)
     if relaxation in (0, 2):
         raise ValueError(f"relaxation must lie strictly between 0 and 2; got {relaxation}")
+    if not isinstance(setup.step, AnyStep | None):
+        raise TypeError(
+            "step must be None or a step object, such as Momentum(0.4), Averaged(), Extended(), "
+            f"Shrink(1.0), TailAverage(100) or Step(update); got {setup.step!r}"
+        )
     if setup.accelerate is None:
-        accelerate = not is_constrained and isinstance(rule, AdaptiveBlocks | None)
+        accelerate = not (is_constrained or setup.step) and isinstance(rule, AdaptiveBlocks | None)
     else:
         accelerate = check_flag("accelerate", setup.accelerate)
-    return Options(method, rule, accelerate, relaxation)
+    return Options(method, rule, accelerate, relaxation, setup.step)
 
 
 def _form_of(A: Any) -> Callable[..., Problem]:
@@ -95,6 +111,8 @@ def check_setup(A: Any, setup: Setup) -> tuple[Problem, Options]:
     problem = problem if problem.entries else as_stored(problem)
     problem.constraint = check_constraint(setup, problem.shape[1:], problem.dtype)
     options = check_options(setup, problem.constraint is not None)
+    if options.step is not None:
+        _check_step(problem, options, options.step)
     if problem.constraint is not None and not (options.is_open and problem.has_rows):
         problem.constraint.as_bounds()  # any other is for the default alone, and refuses here
     if not options.is_open or (options.accelerate and problem.constraint is not None):
@@ -107,7 +125,7 @@ def check_setup(A: Any, setup: Setup) -> tuple[Problem, Options]:
 
 
 def _check_operator(problem: Problem, options: Options) -> None:
-    (method, rule, accelerate, _), is_bounded = options, problem.constraint is not None
+    (method, rule, accelerate, *_), is_bounded = options, problem.constraint is not None
     if options.is_open and accelerate:
         return
     if not problem.has_rows:
@@ -123,6 +141,7 @@ def _check_operator(problem: Problem, options: Options) -> None:
             "bounds need a stored A, and this operator is over memory_limit; drop bounds, or use "
             "rule=Simultaneous('sirt')"
         )
+    needs_loop = isinstance(rule, Pick) or (isinstance(rule, Rule) and rule._tracks)
     if isinstance(rule, AdaptiveBlocks):
         if isinstance(method, CoordinateDescent):
             raise ValueError(
@@ -132,7 +151,7 @@ def _check_operator(problem: Problem, options: Options) -> None:
             raise ValueError(
                 "Gauss-Seidel needs a RowOperator with its diagonal; give it, or use 'kaczmarz'"
             )
-    elif method not in (None, METHODS["kaczmarz"]) or (isinstance(rule, Rule) and rule._tracks):
+    elif method not in (None, METHODS["kaczmarz"]) or needs_loop:
         raise ValueError(
             "this method or rule needs a stored A; on an operator use the defaults, "
             "rule=AdaptiveBlocks(size), or method='kaczmarz' with a rule such as 'cyclic'"
@@ -143,8 +162,33 @@ def _check_operator(problem: Problem, options: Options) -> None:
         )
 
 
+def _check_step(problem: Problem, options: Options, step: AnyStep) -> None:
+    method, rule = options.method, options.rule
+
+    def refuse(condition: Any, message: str) -> None:
+        if condition:
+            raise ValueError(f"step={step} {message}")
+
+    refuse(method is None, "needs a named method, such as method='kaczmarz'")
+    refuse(not problem.stored, "needs a stored A; pass a NumPy array or a scipy.sparse matrix")
+    refuse(options.accelerate, "is never accelerated; drop accelerate=True")
+    refuse(problem.damp or problem.constraint, "takes neither damp nor bounds; drop them, or it")
+    refuse(not isinstance(rule, Rule | None), "needs a rule that picks one sketch, as 'norm' does")
+    refuse(step._on_rows and not isinstance(method, Kaczmarz), "is for method='kaczmarz'")
+    if step == Momentum("adaptive"):
+        refuse(options.relaxation != 1, "chooses its own length; drop relaxation")
+    if isinstance(step, Averaged):
+        refuse(isinstance(method, SketchAndProject), "is for blocks, such as Kaczmarz(10)")
+    if isinstance(step, Extended):
+        refuse(not is_single(method), "is for single rows; use method='kaczmarz'")  # type: ignore[arg-type]
+        refuse(
+            isinstance(rule, Quantile) or not isinstance(getattr(rule, "_weights", ""), str),
+            "picks columns too, and this rule is for the rows alone; use one such as 'norm'",
+        )
+
+
 def _check_combination(problem: Problem, options: Options) -> None:
-    method, rule, accelerate, _ = options
+    method, rule, accelerate, *_ = options
     is_damped, is_bounded = problem.damp > 0, problem.constraint is not None
     by_rows = isinstance(method, Kaczmarz)
     by_rows_or_columns = isinstance(method, Kaczmarz | CoordinateDescent | None)

@@ -48,8 +48,9 @@ def _whitened_rows(sketches: SketchSet) -> Any:
 def _sparse_gram(sketches: SketchSet) -> Any:
     rows = _whitened_rows(sketches)
     gram = (rows @ (sketches.whitening() if sketches.hermitian else rows).conj().T).tocsr()
-    on_diagonal = gram.indices == np.repeat(np.arange(sketches.size), np.diff(gram.indptr))
-    gram.data[on_diagonal] = gram.data[on_diagonal].real.round()
+    if sketches.is_whitened:
+        on_diagonal = gram.indices == np.repeat(np.arange(sketches.size), np.diff(gram.indptr))
+        gram.data[on_diagonal] = gram.data[on_diagonal].real.round()
     return gram
 
 
@@ -72,8 +73,8 @@ def _dense_gram(sketches: SketchSet, sparse: bool) -> Dense:
         if damp:
             entries = (whitening @ whitening.conj().T).tocoo()
             gram[entries.row, entries.col] += damp**2 * entries.data
-    # The diagonal is 1, or 0 for an empty sketch. Exactly so, a step leaves no loss behind.
-    np.fill_diagonal(gram, gram.diagonal().real.round())
+    if sketches.is_whitened:  # with a diagonal of exactly 1 or 0, a step leaves no loss behind
+        np.fill_diagonal(gram, gram.diagonal().real.round())
     return Dense(frozen(padded), size, size, False, False)
 
 
@@ -96,7 +97,7 @@ def choose_form(sketches: SketchSet, rule: Rule, solves: float) -> Form:
     size, problem, matrix = sketches.size, sketches.problem, sketches.operator()
     if problem.constraint is not None and sketches.side == ROWS:  # x is clipped at each step
         return Form(ON_DEMAND, rows=sketches.rows())
-    if sketches.count == 1:  # whitening has left nothing of its Gram matrix but I
+    if sketches.count == 1 and sketches.is_whitened:  # nothing is left of its Gram matrix but I
         return Form(SPARSE, to_kernel(scipy.sparse.eye_array(size), sketches.dtype))
     height, width = shape_of(matrix)
     sparse, item = isinstance(matrix, Sparse), sketches.dtype.itemsize

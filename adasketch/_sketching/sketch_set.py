@@ -15,7 +15,7 @@ from .._input.storage import column_panels, dense_array, to_array, to_kernel
 from .._methods import CoordinateDescent, GaussSeidel, Kaczmarz, Method, SketchAndProject, is_single
 from .._problem.problem import Problem
 from ..kernels.algebra.matrices import Matrix
-from ..kernels.residuals.whiteners import Blocks, Explicit, Scales
+from ..kernels.residuals.whiteners import Blocks, Explicit, Members, Scales
 from ..kernels.state import COLUMNS, COORDINATES, ROWS
 from .blocks import NOT_DEFINITE, as_sparse, whiten_blocks
 from .norms import factor_norm
@@ -27,7 +27,7 @@ class SketchSet:
 
     problem: Problem
     method: Method
-    whitener: Scales | Blocks
+    whitener: Scales | Blocks | Members
     flops: float = 0.0  # of the set-up
     general: Matrix | None = None  # M, where it is not A or Aᴴ as stored
     explicit: Explicit | None = None
@@ -47,6 +47,11 @@ class SketchSet:
     def dtype(self) -> np.dtype[Any]:
         """That of M."""
         return self.problem.dtype if self.general is None else self.general.values.dtype
+
+    @property
+    def is_whitened(self) -> bool:
+        """Each sketch's own block of G is the identity, but for empty and dependent rows."""
+        return not isinstance(self.whitener, Members)
 
     def operator(self) -> Matrix:
         return self.general or self.problem.operator(self.side == COLUMNS)
@@ -73,6 +78,9 @@ class SketchSet:
             parts = self.whitener.scales, places[:-1], places
             return scipy.sparse.csr_array(parts, (self.size, self.size))
         height = self.size if self.general else self.problem.shape[self.side == COLUMNS]
+        if isinstance(self.whitener, Members):
+            parts = self.whitener.scales, self.whitener.members, np.arange(self.size + 1)
+            return scipy.sparse.csr_array(parts, (self.size, height))
         return as_sparse(self.whitener, height)
 
 
@@ -178,8 +186,8 @@ def _general(problem: Problem, method: SketchAndProject) -> SketchSet:
     return SketchSet(problem, method, blocks, flops, rows, explicit)
 
 
-def build(problem: Problem, method: Method) -> SketchSet:
-    """Whiten the sketches of a method."""
+def build(problem: Problem, method: Method, is_averaged: bool = False) -> SketchSet:
+    """Whiten the sketches of a method; or for averaged steps, only scale each by its norm."""
     if isinstance(method, SketchAndProject):
         return _general(problem, method)
     side, hermitian = side_of(method), isinstance(method, GaussSeidel)
@@ -190,6 +198,10 @@ def build(problem: Problem, method: Method) -> SketchSet:
         scales = Scales(_inverse_roots(_squares(problem, method), problem.dtype))
         return SketchSet(problem, method, scales, flops=2.0 * problem.entries)
     starts, members = block_members(method, size)
+    if is_averaged:
+        norms = np.add.reduceat(_squares(problem, method)[members], starts[:-1])
+        inverse = _inverse_roots(norms, problem.dtype).repeat(np.diff(starts))
+        return SketchSet(problem, method, Members(starts, members, inverse), 2.0 * problem.entries)
     blocks = whiten_blocks(problem.rows(side == COLUMNS), starts, members, hermitian, problem)
     sizes = np.diff(starts).astype(np.float64)
     flops = float(sizes @ sizes * 2 * problem.entries / max(size, 1) + 9 * sizes**2 @ sizes)

@@ -52,14 +52,14 @@ def all_records(columns: int) -> Records:
     return Records(*(new_records(kind, columns) for kind in (Run, Task, Schedule, Stall)))
 
 
-def _moves_x_itself(sketches: SketchSet, form: Form) -> bool:
+def moves_x_itself(sketches: SketchSet, form: Form) -> bool:
     return form.rows is not None and sketches.side == ROWS and not sketches.problem.damp
 
 
 def new_corrections(
-    sketches: SketchSet, form: Form, dtype: np.dtype[Any], columns: int
+    sketches: SketchSet, by_image: bool, dtype: np.dtype[Any], columns: int
 ) -> Corrections:
-    problem, by_image = sketches.problem, _moves_x_itself(sketches, form)
+    problem = sketches.problem
     size, unknowns = sketches.size, problem.shape[1]
     return Corrections(
         targets=np.zeros((columns, size), dtype),
@@ -91,7 +91,7 @@ def new_on_demand(
 ) -> OnDemand:
     damp, size, rows = sketches.problem.damp, sketches.size, form.rows
     assert rows is not None
-    needs_y = accelerate or sketches.starts is not None or not _moves_x_itself(sketches, form)
+    needs_y = accelerate or not moves_x_itself(sketches, form)
     return OnDemand(
         rows=rows,
         fetches_ahead=in_order and bool(is_scattered(rows)),
@@ -131,4 +131,5 @@ def new_tracked(
     if form.name == DENSE:  # R meets the rows of G, and is aligned like them
         image = aligned_zeros(1, size, dtype)[0, :size]
     gram = form.gram or new_implicit(sketches, dtype)
-    return Tracked(gram, _layout(sketches, form, dtype), coefficients, image, steps, watch_flops)
+    layout = _layout(sketches, form, dtype)
+    return Tracked(gram, layout, coefficients, image, image, image, steps, watch_flops)

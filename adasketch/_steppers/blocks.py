@@ -23,9 +23,9 @@ from .grams import Gram, apply
 from .low_rank import LowRank, draw, independent_part, largest
 from .numpy_stepper import NumpyStepper
 
-_WINDOW = 32  # earlier moves that a new one is made orthogonal to
-_ROUNDING = 1e-13  # of its entry in G, a diagonal entry of H is no more than that
-_NEW = 1e-10  # the least share of a move's energy that is not the rounding of earlier moves
+WINDOW = 32  # earlier moves that a new one is made orthogonal to
+ROUNDING = 1e-13  # of its entry in G, a diagonal entry of H is no more than that
+NEW = 1e-10  # the least share of a move's energy that is not the rounding of earlier moves
 
 
 class BlockSteps(NumpyStepper):
@@ -50,8 +50,8 @@ class BlockSteps(NumpyStepper):
         if gram.side == COORDINATES:
             self.imbalance = 1.0  # its steps ignore the units of A
         self._gram, self._low_rank, self._size, self._by = gram, low_rank, blocks.size, blocks.by
-        self._relaxation, self._window, self._seed = relaxation, _WINDOW * accelerate, seed
-        self._inverse = inverse_or_zero(low_rank.left, _ROUNDING * gram.diagonal)
+        self._relaxation, self._window, self._seed = relaxation, WINDOW * accelerate, seed
+        self._inverse = inverse_or_zero(low_rank.left, ROUNDING * gram.diagonal)
 
     def begin(self, iterate: Iterate) -> None:
         super().begin(iterate)
@@ -105,7 +105,7 @@ class BlockSteps(NumpyStepper):
             whole, failed = lapack.spotrf(square.T, lower=1, clean=0)
             if not failed:
                 return in_single(lambda single: lapack.spotrs(whole, single, lower=1)[0], right)
-        kept, lower = independent_part(square, self._gram.diagonal[block], _ROUNDING)
+        kept, lower = independent_part(square, self._gram.diagonal[block], ROUNDING)
         steps = np.zeros_like(right)
         if len(kept):
             steps[kept] = cho_solve((lower, True), right[kept], check_finite=False)
@@ -118,7 +118,7 @@ class BlockSteps(NumpyStepper):
         move -= shares @ self._moves[:count]
         image -= shares @ self._images[:count]
         energy = inner(move, image)
-        if not energy > _NEW * abs(proposed):  # nothing new: begin again with no moves kept
+        if not energy > NEW * abs(proposed):  # nothing new: begin again with no moves kept
             self._made = 0
             return 0.0
         self.least_curvature = min(self.least_curvature, energy / inner(move, move))

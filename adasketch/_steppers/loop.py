@@ -19,7 +19,7 @@ from .._result import Plan
 from .._rules import name_of
 from .._sketching.gram import Form
 from .._sketching.sketch_set import SketchSet
-from .._sketching.workspace import NO_NORMS, new_corrections, workspace_for
+from .._sketching.workspace import NO_NORMS, moves_x_itself, new_corrections, workspace_for
 from ..kernels import loop, state
 from ..kernels.driving.approach import Gauge, approach
 from ..kernels.driving.iterates import ADVANCE, ITERATE, REVIEW
@@ -55,15 +55,16 @@ class CompiledLoop(Iteration):
     suits_handle = True
 
     def __init__(self, sketches: SketchSet, rule: Any, options: LoopOptions, sweep: int) -> None:
-        problem, method, side = sketches.problem, sketches.method, sketches.side
+        problem, method = sketches.problem, sketches.method
         self.sketches, self.options, self.method = sketches, options, method
+        side, self.by_image = self.judged.side, moves_x_itself(sketches, self.form)
         self.count, self.setup_flops = max(sketches.count, 1), sketches.flops + self.form.flops
         name = method.name if is_single(method) else method  # type: ignore[union-attr]
         plan = Plan(name, name_of(rule), options.accelerate, self.form.name)
         if problem.damp and side == ROWS:
             sweep *= 8  # it cannot be inconsistent, only slow
         first_test = steps_to_first_test(sweep, self.count, options.accelerate)
-        super().__init__(problem, plan, side, sketches.size, first_test)
+        super().__init__(problem, plan, side, self.judged.size, first_test)
         self.null_space = np.empty((0, problem.shape[1]), problem.double)
         self.scales_columns = side == COLUMNS and not sketches.common_scale
         self.single = sketches.dtype.char in "fF" and not options.in_double
@@ -83,6 +84,14 @@ class CompiledLoop(Iteration):
             height, width = problem.shape
             self.panel_width = max(min(_WIDEST, _PANEL_BYTES // (32 * height + 56 * width + 1)), 1)
 
+    @property
+    def judged(self) -> SketchSet:
+        """Those whose losses say how far x is from the solution."""
+        return self.sketches
+
+    def _new_step(self, dtype: np.dtype[Any]) -> loop.Step:
+        return None
+
     def _new_parts(self, dtype: np.dtype[Any]) -> tuple[System, loop.Rule, Subspace | None]:
         """The system, the rule and the acceleration of one thread's loop."""
         raise NotImplementedError
@@ -92,7 +101,7 @@ class CompiledLoop(Iteration):
         return math.inf, math.inf
 
     def _sketching(self) -> Sketching:
-        whitener, lengths = self.sketches.explicit or self.sketches.whitener, np.empty(0)
+        whitener, lengths = self.judged.explicit or self.judged.whitener, np.empty(0)
         if self.problem.constraint is not None:
             lengths = np.ones(self.problem.shape[1])
             if self.side == COLUMNS and isinstance(whitener, Scales):
@@ -105,15 +114,19 @@ class CompiledLoop(Iteration):
         self.null_space = null_space
         self.idle_handles.clear()
 
+    def new_loop(self, dtype: np.dtype[Any]) -> loop.Loop:
+        held = np.dtype("dDfF"[2 * self.single + (dtype.kind == "c")])
+        parts = *self._new_parts(held), self._new_step(held)
+        return loop.Loop(*parts, self.leg, self.options.relaxation, self.pace)
+
     def new_handle(self, dtype: np.dtype[Any], columns: int, to_rounding_level: bool) -> Handle:
         problem, norms = self.problem, NO_NORMS
         shared = workspace_for(problem, self.limits, dtype, columns, self.kept)
         if to_rounding_level:
             shared.iterates.column_squares[:], norms = problem.squares(True), problem.norms
-        corrections = new_corrections(self.sketches, self.form, shared.iterates.x.dtype, columns)
+        corrections = new_corrections(self.judged, self.by_image, shared.iterates.x.dtype, columns)
         reviewed = Reviewed(problem.matrix, self._sketching(), norms, corrections)
-        parts = self._new_parts(np.dtype("dDfF"[2 * self.single + (dtype.kind == "c")]))
-        iterated = loop.Loop(*parts, self.leg, self.options.relaxation, self.pace), corrections
+        iterated = self.new_loop(dtype), corrections
         turns = {REVIEW: (review, reviewed), ITERATE: (loop.iterate, iterated)}
         return Handle(shared, {ADVANCE: (take_turns, ()), **turns})  # type: ignore[dict-item]
 

@@ -15,7 +15,7 @@ from .._input.blas import norm
 from .._input.checks import Array
 from .._methods import SketchAndProject
 from .._rules import Rule, Site
-from .._sketching.gram import choose_form
+from .._sketching.gram import Form, choose_form
 from .._sketching.sketch_set import SketchSet
 from .._sketching.workspace import new_on_demand, new_tracked
 from ..kernels import loop
@@ -30,12 +30,31 @@ _LOCAL_LOOKS = 256  # in a sweep of steps that each touch few losses, while a lo
 _WINDOW = 64  # moves kept by acceleration
 
 
+def new_system(
+    sketches: SketchSet, form: Form, rule: Rule, dtype: np.dtype[Any], accelerate: bool
+) -> System:
+    if form.rows is not None:
+        return new_on_demand(sketches, form, dtype, rule._in_order, accelerate)
+    flops = float(rule._flops)
+    if sketches.starts is not None and rule._tracks:
+        # A block's loss takes 2τ − 1 flops for a single's one, which max-distance skips.
+        flops = 2 + max(flops - 2, 0) * sketches.count / sketches.size
+    return new_tracked(sketches, form, dtype, flops)
+
+
+def new_rule(sketches: SketchSet, form: Form, rule: Rule, system: System) -> loop.Rule:
+    loss_flops = 2.0 * sketches.size / max(sketches.count, 1)
+    if form.rows is not None:
+        loss_flops *= form.rows.values.size / max(form.rows.height, 1)
+    return rule._build(Site(sketches, form.is_local, loss_flops, system))
+
+
 class Projections(CompiledLoop):
     def __init__(self, sketches: SketchSet, rule: Rule, options: LoopOptions) -> None:
         rule._check(sketches)
         self.rule, self.kept, self.is_random = rule, rule._kept(sketches), rule._random
         self.skips_sketches = rule._skips_sketches
-        self.form = form = choose_form(sketches, rule, options.solves)
+        self.form = form = self._choose_form(sketches, options.solves)
         # As many sketches as make up the short side of A: about so many determine x.
         count = sketches.count
         short = max(min(sketches.problem.shape) * count // max(sketches.size, 1), LEAST_LEG)
@@ -51,21 +70,16 @@ class Projections(CompiledLoop):
         if rule._keeps_order:
             self.panel_width = 1
 
+    def _choose_form(self, sketches: SketchSet, solves: float) -> Form:
+        return choose_form(sketches, self.rule, solves)
+
+    def _new_system(self, dtype: np.dtype[Any]) -> System:
+        return new_system(self.sketches, self.form, self.rule, dtype, self.options.accelerate)
+
     def _new_parts(self, dtype: np.dtype[Any]) -> tuple[System, loop.Rule, Subspace | None]:
-        sketches, form, rule = self.sketches, self.form, self.rule
-        loss_flops = 2.0 * sketches.size / max(sketches.count, 1)
-        system: System
-        if form.rows is None:
-            flops = float(rule._flops)
-            if sketches.starts is not None and rule._tracks:
-                # A block's loss takes 2τ − 1 flops for a single's one, which max-distance skips.
-                flops = 2 + max(flops - 2, 0) * sketches.count / sketches.size
-            system = new_tracked(sketches, form, dtype, flops)
-        else:
-            system = new_on_demand(sketches, form, dtype, rule._in_order, self.options.accelerate)
-            loss_flops *= form.rows.values.size / max(form.rows.height, 1)
+        system = self._new_system(dtype)
         search = self._new_subspace(system) if self.options.accelerate else None
-        return system, rule._build(Site(sketches, form.is_local, loss_flops)), search
+        return system, new_rule(self.sketches, self.form, self.rule, system), search
 
     def _new_subspace(self, system: System) -> Subspace:
         size, image, dtype = self.sketches.size, len(system.image), system.image.dtype

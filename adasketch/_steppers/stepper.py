@@ -17,6 +17,7 @@ from .._problem.iterate import Iterate
 from .._problem.problem import Problem
 from .._problem.request import Request
 from .._result import Plan
+from .._steps import AnyStep
 from ..kernels.state import LEAST_SQUARES
 from ..kernels.stopping.judge import Records
 from ..kernels.stopping.verdict import DOUBLE_EPSILON, TINY, Limits
@@ -87,6 +88,7 @@ class Stepper:
     plan: Plan  # what the result will say
     limits: Limits
     method: Method | None = None  # if it has a public name
+    named_step: AnyStep | None = None  # None for the plain projection
     count = 1  # the projections in a sweep
     setup_flops = 0.0
     is_direct = False  # it ends in a few steps, and has no pace to judge

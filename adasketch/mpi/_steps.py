@@ -61,7 +61,7 @@ class GreedyRows(NumpyStepper):
             gram = to_kernel((sketches.whitening() @ to_array(rows)).conj().T)
         y, image, steps = np.empty((3, height), dtype)
         self._block = distributed.Block(
-            system=Tracked(gram, Singles(height), y, image, steps, 0.0),
+            system=Tracked(gram, Singles(height), y, image, image, image, steps, 0.0),
             fold=RULES["max_distance"]._build(Site(sketches, local.sparse, 0.0)).fold,
             rows=rows,
             scales=sketches.whitener.scales,  # type: ignore[union-attr]

@@ -8,15 +8,22 @@ from ..state import Run
 from ..toolchain.compiler import Array, Scalar, at, generic, inline, signed
 from .folds import loss
 from .layouts import Box, Layout, clipped, extent, mark_bounds, set_bounds, sketched_loss, take
-from .systems import energy_product, export, project, reset, rounding_scale, total_loss
-from .whiteners import Blocks, Scales, block_factor
+from .systems import (
+    energy_product,
+    export,
+    push,
+    reset,
+    rounding_scale,
+    total_loss,
+)
+from .whiteners import Blocks, Members, Scales, block_factor
 
 
 class OnDemand(NamedTuple):
     rows: Matrix  # M, taken as [M, damp·I]
     fetches_ahead: bool  # the rows come in order, and are scattered
     damp: float
-    whitener: Scales | Blocks
+    whitener: Scales | Blocks | Members
     layout: Layout
     fence: Box | None  # bounds on the image, enforced after each step
     target: Array  # R⁰
@@ -76,10 +83,18 @@ def _read_block(blocks: Blocks, system: OnDemand, i: int) -> None:
         system.residuals[at(first + row)] = total
 
 
+@_read.register(Members)
+def _read_members(block: Members, system: OnDemand, i: int) -> None:
+    first, last = extent(system.layout, i)
+    for k in range(first, last):
+        product = block.scales[at(k)] * _dot(system, block.members[at(k)])
+        system.residuals[at(k)] = system.target[at(k)] - product
+
+
 @generic
-def _write(whitener: Scales, system: OnDemand, i: int, relaxation: float) -> int:
-    """y_i ← y_i + ωR_i, and the image with it. Returns the flops, those of reading included."""
-    step = relaxation * system.residuals[at(i)]
+def _write(whitener: Scales, system: OnDemand, i: int, residuals: Array, factor: Scalar) -> int:
+    """y_i ← y_i + factor·R_i, and the image with it. Returns the flops, with those of reading."""
+    step = factor * residuals[at(i)]
     if len(system.coefficients):
         step = take(system.layout, system.coefficients, i, step)
     if step == 0:  # as it is for most variables on a bound
@@ -89,18 +104,33 @@ def _write(whitener: Scales, system: OnDemand, i: int, relaxation: float) -> int
 
 
 @_write.register(Blocks)
-def _write_block(blocks: Blocks, system: OnDemand, i: int, relaxation: float) -> int:
+def _write_block(blocks: Blocks, system: OnDemand, i: int, residuals: Array, factor: Scalar) -> int:
     first, last = extent(system.layout, i)
     size, entries = last - first, 0
     clear(system.steps[:size])
     for row in range(size):
-        step = relaxation * system.residuals[at(first + row)]
-        take(system.layout, system.coefficients, first + row, step)
+        step = factor * residuals[at(first + row)]
+        if len(system.coefficients):
+            take(system.layout, system.coefficients, first + row, step)
         for k in range(size):
             system.steps[k] += block_factor(blocks, i, row, k).conjugate() * step
     for k in range(size):
         entries += _add(system, blocks.members[at(first + k)], system.steps[k])
     return 4 * (entries + size * size)
+
+
+@_write.register(Members)
+def _write_members(
+    block: Members, system: OnDemand, i: int, residuals: Array, factor: Scalar
+) -> int:
+    first, last = extent(system.layout, i)
+    entries = 0
+    for k in range(first, last):
+        step = factor * residuals[at(k)]
+        if len(system.coefficients):
+            take(system.layout, system.coefficients, k, step)
+        entries += _add(system, block.members[at(k)], block.scales[at(k)] * step)
+    return 4 * entries
 
 
 @loss.register(OnDemand)
@@ -109,10 +139,9 @@ def _loss(system: OnDemand, i: int) -> float:
     return sketched_loss(system.layout, system.residuals, system.coefficients, i)
 
 
-@project.register(OnDemand)
-def _project(system: OnDemand, fold: None, i: int, relaxation: float) -> tuple[float, int]:
-    taken = loss(system, i)
-    return taken, _write(system.whitener, system, i, relaxation)
+@push.register(OnDemand)
+def _push(system: OnDemand, fold: None, i: int, residuals: Array, factor: Scalar) -> float:
+    return _write(system.whitener, system, i, residuals, factor)  # type: ignore[no-any-return]
 
 
 @reset.register(OnDemand)

@@ -10,7 +10,7 @@ M̃ᴴy), which moves linearly with them, and both register ``folds.loss``.
 from typing import Any, Protocol
 
 from ..state import Run
-from ..toolchain.compiler import Array, generic
+from ..toolchain.compiler import Array, Scalar, generic
 from .folds import Fold
 from .layouts import Layout
 
@@ -22,6 +22,14 @@ class System(Protocol):
     def coefficients(self) -> Array: ...
     @property
     def image(self) -> Array: ...
+    @property
+    def residuals(self) -> Array:
+        """R. Those of a sketch are up to date once its loss has been read."""
+
+    @property
+    def target(self) -> Array:
+        """The vector that takes a change of R⁰."""
+
     @property
     def steps(self) -> Array:
         """Those of the sketch being applied."""
@@ -40,8 +48,11 @@ def reset(system: System, fold: Fold | None, target: Array, limits: Array, facto
 
 
 @generic
-def project(system: System, fold: Fold | None, i: int, relaxation: float) -> tuple[float, int]:
-    """Step on sketch i and bring the fold up to date. Returns f_i and the flops."""
+def push(system: System, fold: Fold | None, i: int, residuals: Array, factor: Scalar) -> float:
+    """y_i ← y_i + factor·residuals_i, and the image and the fold with it. Returns the flops.
+
+    With the system's own residuals, and the relaxation as the factor, this is the projection.
+    """
     raise NotImplementedError
 
 

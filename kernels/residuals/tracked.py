@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..algebra.vectors import assign, clear, inner
 from ..state import Run
-from ..toolchain.compiler import Array, at
+from ..toolchain.compiler import Array, Scalar, at
 from .folds import Fold, loss, rank, refold_all
 from .grams import Gram, spread
 from .layouts import Layout, extent, mark_bounds, set_bounds, sketched_loss, sketched_rank, take
@@ -12,7 +12,7 @@ from .systems import (
     descent,
     energy_product,
     export,
-    project,
+    push,
     refresh,
     reset,
     rounding_scale,
@@ -25,6 +25,8 @@ class Tracked(NamedTuple):
     layout: Layout
     coefficients: Array  # y
     image: Array  # R
+    residuals: Array  # the same vector
+    target: Array  # and again
     steps: Array  # those of the sketch being applied
     watch_flops: float  # what the rule spends on each residual that changes
 
@@ -52,15 +54,14 @@ def _refresh(system: Tracked, fold: Fold | None) -> None:
     refold_all(fold, system, system.layout.sketches)
 
 
-@project.register(Tracked)
-def _project(system: Tracked, fold: Fold | None, i: int, relaxation: float) -> tuple[float, float]:
-    taken = loss(system, i)
+@push.register(Tracked)
+def _push(system: Tracked, fold: Fold | None, i: int, residuals: Array, factor: Scalar) -> float:
     first, last = extent(system.layout, i)
     for k in range(first, last):
-        step = relaxation * system.image[at(k)]
+        step = factor * residuals[at(k)]
         system.steps[at(k - first)] = take(system.layout, system.coefficients, k, step)
     flops, changed = spread(system.gram, system, fold, i)
-    return taken, flops + system.watch_flops * changed
+    return flops + system.watch_flops * changed  # type: ignore[no-any-return]
 
 
 @total_loss.register(Tracked)

@@ -22,6 +22,14 @@ class Blocks(NamedTuple):
     factors: Array
 
 
+class Members(NamedTuple):
+    """Blocks that are only scaled, for averaged steps: W has one entry in each row."""
+
+    starts: Array
+    members: Array
+    scales: Array  # one for each member
+
+
 class Explicit(NamedTuple):
     """General sketches in a general norm. Unwhitening goes all the way to the move of x."""
 
@@ -29,7 +37,7 @@ class Explicit(NamedTuple):
     directions: Matrix  # B⁻¹AᴴSC
 
 
-Whitener = Scales | Blocks | Explicit
+Whitener = Scales | Blocks | Members | Explicit
 
 
 @inline
@@ -56,6 +64,12 @@ def _whiten_blocks(blocks: Blocks, vector: Array, out: Array) -> None:
             out[at(first + row)] = total
 
 
+@whiten.register(Members)
+def _scale_members(blocks: Members, vector: Array, out: Array) -> None:
+    for k in range(len(out)):
+        out[k] = blocks.scales[k] * vector[at(blocks.members[k])]
+
+
 @whiten.register(Explicit)
 def _sketch(general: Explicit, vector: Array, out: Array) -> None:
     multiply_rows(general.sketches, False, 0, len(out), vector, out)
@@ -80,13 +94,20 @@ def _unwhiten_blocks(blocks: Blocks, sketched: Array, out: Array) -> None:
                 out[member] += block_factor(blocks, i, row, k).conjugate() * value
 
 
+@unwhiten.register(Members)
+def _sum_members(blocks: Members, sketched: Array, out: Array) -> None:
+    clear(out)
+    for k in range(len(blocks.members)):
+        out[at(blocks.members[k])] += blocks.scales[k] * sketched[k]
+
+
 @unwhiten.register(Explicit)
 def _follow_directions(general: Explicit, sketched: Array, out: Array) -> None:
     multiply_rows(general.directions, False, 0, len(out), sketched, out)
 
 
 @generic
-def whitening_flops(whitener: Scales) -> int:
+def whitening_flops(whitener: Scales | Members) -> int:
     return len(whitener.scales)
 
 

@@ -113,7 +113,7 @@ def _cause_of_stall(trial: Trial, limits: Limits, pace: Pace) -> int:
     usual = stall.first_level if schedule.endless else stall.best_level
     if run.reason == BROKEN and level > _FAR * usual:
         return DIVERGED
-    if schedule.endless or task.persistent:
+    if schedule.endless or task.persistent or pace.patient:
         return NO_STALL
     unreachable = task.tolerance < limits.epsilon * task.reference
     if stall.strikes < STRIKES and not (

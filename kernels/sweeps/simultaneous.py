@@ -58,7 +58,13 @@ def descend(
 
 @sweep.register(SimultaneousSweep)
 def _sweep(
-    rule: SimultaneousSweep, system: TrackingSystem, run: Run, omega: float, stop: int, flops: float
+    rule: SimultaneousSweep,
+    _: None,
+    system: TrackingSystem,
+    run: Run,
+    omega: float,
+    stop: int,
+    flops: float,
 ) -> bool:
     # A sweep is indivisible: it may pass a pause, but never maxiter.
     count, direction, change = system.layout.sketches, rule.direction, system.gram.result

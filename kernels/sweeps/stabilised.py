@@ -28,7 +28,13 @@ def _against(shadow: Array, vector: Array) -> Scalar:
 
 @sweep.register(StabilisedSweep)
 def _sweep(
-    rule: StabilisedSweep, system: TrackingSystem, run: Run, omega: float, stop: int, flops: float
+    rule: StabilisedSweep,
+    _: None,
+    system: TrackingSystem,
+    run: Run,
+    omega: float,
+    stop: int,
+    flops: float,
 ) -> bool:
     count, y, residuals = system.layout.sketches, system.coefficients, system.image
     shadow, direction, change, image = rule.shadow, rule.direction, rule.change, system.gram.result

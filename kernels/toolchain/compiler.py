@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import intrinsic, overload, overload_method, register_jitable
 
 from . import notice  # noqa: F401
 from .numba_private import (
@@ -102,6 +102,12 @@ def generic(default: Callable[..., Any]) -> Any:
     overload(dispatch, jit_options=_INLINE, strict=False)(choose)
     compile_once(dispatch)
     return dispatch
+
+
+def method_of(kind: Any, function: Callable[..., Any]) -> None:
+    """Make an inlined part of a function, as a method of a Numba type."""
+    choose = functools.wraps(function)(lambda *_: function)
+    overload_method(kind, function.__name__, jit_options=_INLINE, strict=False)(choose)
 
 
 def if_types(fit: Callable[..., bool], function: Function, otherwise: Function) -> Function:

@@ -132,7 +132,7 @@ class _Cursor:
         array.data = builder.load(self._next(item.as_pointer()))
         array.shape, array.strides = self.load(_sizes(kind)), self.load(_sizes(kind))
         lengths = (builder.extract_value(array.shape, k) for k in range(kind.ndim))
-        array.nitems = functools.reduce(builder.mul, lengths)
+        array.nitems = functools.reduce(builder.mul, lengths, array.nitems.type(1))
         array.itemsize = array.nitems.type(context.get_abi_sizeof(item))
         return array._getvalue()
 

@@ -24,7 +24,7 @@ class Region(NamedTuple):
 
     def content(self) -> Array:
         """Its bytes, without a copy."""
-        first = self.arrays[0]
+        first = np.atleast_1d(self.arrays[0])
         lowest = first[tuple(slice(None, None, 1 if step >= 0 else -1) for step in first.strides)]
         byte = lowest[(slice(1),) * first.ndim].reshape(1).view(np.uint8)
         return np.lib.stride_tricks.as_strided(byte, (self.end - self.start,), (1,), False, False)

@@ -13,6 +13,7 @@ from support import relative_error, trace
 import adasketch
 from adasketch import AdaptiveBlocks, ConvergenceWarning, Status
 from adasketch._steppers.blocks import BlockSteps
+from adasketch._steppers.uniform_blocks import UniformBlocks
 
 METHODS = "gauss_seidel", "kaczmarz", "coordinate_descent"
 
@@ -27,13 +28,15 @@ def system(method, dtype=float):
 @pytest.fixture
 def picks(monkeypatch):
     """The pivots and the block of each step."""
-    seen, pick = [], BlockSteps.pick
+    seen, pick = [], {kind: kind.pick for kind in (BlockSteps, UniformBlocks)}
 
     def spy(self):
-        seen.append((self._low_rank.pivots, pick(self)))
+        pivots = self._low_rank.pivots if type(self) is BlockSteps else np.zeros(0, int)
+        seen.append((pivots, pick[type(self)](self)))
         return seen[-1][1]
 
-    monkeypatch.setattr(BlockSteps, "pick", spy)
+    for kind in pick:
+        monkeypatch.setattr(kind, "pick", spy)
     return seen
 
 
@@ -79,6 +82,24 @@ def test_blocks_are_drawn_by_loss(picks):
     assert scipy.stats.chisquare(seen, expected).pvalue > 1e-3 > scipy.stats.chisquare(seen).pvalue
     adasketch.solve(A, b, rule=AdaptiveBlocks(2, "max_distance", 3), rtol=0, maxiter=1)
     assert set(picks[-1][1]) == set(others[np.argsort(losses)[-2:]])
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("damp", [0, 0.5])
+@pytest.mark.parametrize(("dtype", "store"), [(float, scipy.sparse.csr_array), (complex, np.array)])
+def test_uniform_blocks_move_as_those_that_keep_every_residual(method, damp, dtype, store, picks):
+    (A, b), options = system(method, dtype), {"method": method, "damp": damp}
+    options["rule"] = rule = AdaptiveBlocks(4, "uniform")
+    iterates, _ = trace(store(A), b, 6, **options)
+    blocks = iter([block for _, block in picks])
+    exact = adasketch.solve(A, b, damp=damp).x
+    for accelerate in True, False:
+        result = adasketch.solve(store(A), b, accelerate=accelerate, rng=0, **options)
+        assert result.converged and relative_error(result.x, exact) < 1e-6
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(BlockSteps, "pick", lambda self: next(blocks))
+        options["rule"] = AdaptiveBlocks(rule.size)
+        assert_allclose(iterates, trace(store(A), b, 6, **options)[0], atol=1e-10)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -86,6 +86,11 @@ def check_against_handle(folder, matrix, options, updatable=False, cpu="native",
 
 
 @numba.njit
+def by_turns(view, stride):
+    return (view.previous + stride[()]) % view.count
+
+
+@numba.njit
 def by_fourth_powers(losses, out):
     for i in range(len(out)):
         out[i] = losses[i] ** 2
@@ -120,6 +125,9 @@ PLANS = [
         (A, {"method": SKETCHES, "rule": "proportional"}, False),
         (A, {"rule": adasketch.Quantile(0.9)}, False),
         (A, {"method": "kaczmarz", "rule": adasketch.Adaptive(by_fourth_powers)}, False),
+        (A, {"method": "kaczmarz", "rule": "norm", "step": adasketch.Extended()}, False),
+        (A, {"method": "kaczmarz", "rule": "norm", "step": adasketch.Momentum("adaptive")}, True),
+        (A, {"method": "kaczmarz", "rule": adasketch.Pick(by_turns, np.array(7))}, False),
     ),
 ]
 

@@ -11,8 +11,8 @@ from support import ROOT
 import adasketch
 
 ON_A = (
-    "method='auto', rule='auto', accelerate=None, relaxation=1.0, damp=0.0, bounds=None, "
-    "weights=None, memory_limit=None"
+    "method='auto', rule='auto', step=None, accelerate=None, relaxation=1.0, damp=0.0, "
+    "bounds=None, weights=None, memory_limit=None"
 )
 ON_B = (
     "x0=None, rtol=None, atol=0.0, maxiter=None, sweeps=None, noise=None, rng=None, callback=None, "
@@ -41,6 +41,13 @@ SIGNATURES = {
     "Fixed": "p",
     "Adaptive": "weigh",
     "Sampled": "size",
+    "Pick": "choose, state=None",
+    "Momentum": "beta",
+    "Averaged": "",
+    "Extended": "",
+    "Shrink": "threshold",
+    "TailAverage": "burn_in",
+    "Step": "update, state=None",
     "Quantile": "q",
     "Simultaneous": "weights='uniform'",
     "AdaptiveBlocks": "size, by='proportional', rank=0",
@@ -82,7 +89,14 @@ def test_names_and_fields():
         ] == fields.split()
     statuses = "SOLVED LEAST_SQUARES MAXITER STALLED STOPPED"
     assert [adasketch.Status(code).name for code in range(5)] == statuses.split()
-    others = {"Comparison", "Status", "ConvergenceWarning", "ScalingWarning", "RowOperator", "__version__"}
+    others = {
+        "Comparison",
+        "Status",
+        "ConvergenceWarning",
+        "ScalingWarning",
+        "RowOperator",
+        "__version__",
+    }
     assert set(adasketch.__all__) == {name for name in SIGNATURES if "." not in name} | {
         *FIELDS,
         *others,

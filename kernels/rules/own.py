@@ -1,0 +1,58 @@
+"""By the user's own function, which is shown a view of the run and returns the next sketch."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..algebra.sampling import uniform
+from ..loop import pick
+from ..residuals.folds import loss
+from ..residuals.systems import System
+from ..state import Run
+from ..toolchain.compiler import by_reference, signed
+from ..toolchain.foreign import OwnState, renew_state, with_methods
+
+
+class OwnRule(NamedTuple):
+    fold: None
+    choose: Callable[[Any, Any], int]
+    state: OwnState
+    loss_flops: float
+
+
+class View(NamedTuple):
+    count: int  # type: ignore[assignment]
+    iteration: int
+    previous: int
+    system: System
+    run: Run
+    loss_flops: float
+
+    def loss(self, i: int) -> float:
+        if not 0 <= i < self.count:
+            raise ValueError("Pick: view.loss(i) got an index out of range, not 0 ≤ i < view.count")
+        self.run.step_flops += self.loss_flops
+        return loss(self.system, signed(i)) * self.run.scale**2
+
+    def random(self) -> float:
+        return uniform(self.run)
+
+
+_view_of = with_methods(View)
+
+
+def try_choose(rule: OwnRule, system: System, run: Run) -> int:
+    """To be compiled first, and by itself. The function gets the types that the loop will pass."""
+    view = _view_of((run.index, run.index, run.index, by_reference(system), run, rule.loss_flops))
+    return rule.choose(view, rule.state.value)
+
+
+@pick.register(OwnRule)
+def _pick(rule: OwnRule, system: System, run: Run) -> int:
+    if run.iterations == 0:
+        renew_state(rule.state)
+    count = system.layout.sketches
+    view = _view_of((count, run.iterations, run.index, system, run, rule.loss_flops))
+    i = signed(rule.choose(view, rule.state.value))
+    if not 0 <= i < count:
+        raise ValueError("Pick: choose returned an index out of range, not 0 ≤ i < view.count")
+    return i  # type: ignore[no-any-return]

@@ -1,0 +1,34 @@
+"""Averaged blocks: project on the block's equations, summed with their residuals as weights.
+
+A block is only scaled, by its norm. With d its plain move and f = ‖R_i‖², the step is d·f/‖d‖².
+"""
+
+from typing import NamedTuple
+
+from ..loop import IDLE, Rule, Taken, pick, take_step
+from ..residuals.folds import loss
+from ..residuals.systems import System, push
+from ..state import Run
+from .shadows import absorb, energy, rewatch, wipe
+
+_CANCELLED = 1e-26  # of f: ‖d‖² is then rounding, left by equations that contradict each other
+
+
+class AveragedStep(NamedTuple):
+    shadow: System
+    watch_flops: float
+
+
+@take_step.register(AveragedStep)
+def _take(step: AveragedStep, system: System, rule: Rule, run: Run, omega: float) -> Taken:
+    shadow, i = step.shadow, pick(rule, system, run)
+    if i < 0:
+        return IDLE
+    wipe(shadow)
+    f = loss(system, i)
+    flops = step.watch_flops + push(shadow, None, i, system.residuals, 1.0)
+    squared = energy(shadow)
+    length = omega * f / squared if squared > _CANCELLED * f else 0.0
+    flops += absorb(system, length, shadow) + 2 * len(shadow.image)
+    rewatch(rule.fold, system)
+    return i, f, flops, length**2 * squared

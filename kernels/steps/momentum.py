@@ -1,0 +1,72 @@
+"""Momentum. With d the projection's move, f = ‖d‖², and p the previous move:
+
+    heavy ball     p ← ωd + βp
+    adaptive       p ← α·(d − p·⟨p, d⟩/‖p‖²), where α = f/(f − |⟨p, d⟩|²/‖p‖²)
+
+The error is orthogonal to an adaptive p, so that move goes to the point of x + span{d, p} that is
+nearest to the solution (Zeng, Han, Su and Xie).
+"""
+
+import math
+from typing import NamedTuple
+
+from ..algebra.vectors import square
+from ..loop import IDLE, Rule, Taken, pick, take_step
+from ..residuals.folds import loss
+from ..residuals.layouts import extent
+from ..residuals.systems import System, push
+from ..state import Run
+from ..toolchain.compiler import Array, Scalar, at, inline
+from .shadows import absorb, energy, rescale, rewatch, wipe
+
+_PARALLEL = 1e-8  # a squared sine between d and p that leaves α half its digits
+_RANGE = 1e16  # of the squared weight, which is folded into the shadow long before it underflows
+
+
+class MomentumStep(NamedTuple):
+    shadow: System
+    weight: Array  # p is the shadow's move times this one number, which saves a pass to scale it
+    reach: Array  # one bound on ‖p‖
+    beta: float
+    is_adaptive: bool
+    watch_flops: float
+
+
+@inline
+def _best_shares(step: MomentumStep, system: System, i: int, f: float) -> tuple[float, Scalar]:
+    """Of d, and of the shadow's move, in the loop's units."""
+    shadow, ours = step.shadow, system.residuals
+    loss(shadow, i)
+    theirs, product, squared = shadow.residuals, ours.dtype.type(0), energy(shadow)
+    first, last = extent(system.layout, i)
+    for k in range(first, last):
+        product -= theirs[at(k)].conjugate() * ours[at(k)]
+    along = product * (1 / squared)
+    across = f - square(along) * squared
+    if not (squared > 0 and across > _PARALLEL * f):
+        return 1.0, ours.dtype.type(0)
+    return f / across, -f / across * along
+
+
+@take_step.register(MomentumStep)
+def _take(step: MomentumStep, system: System, rule: Rule, run: Run, omega: float) -> Taken:
+    shadow, i = step.shadow, pick(rule, system, run)
+    if i < 0:
+        return IDLE
+    if run.iterations == 0:
+        wipe(shadow)
+        step.weight[0], step.reach[0] = 1, 0
+    f, share, weight = loss(system, i), omega, step.beta * step.weight[0]
+    flops, reach = step.watch_flops, step.beta * step.reach[0] + omega * math.sqrt(f) * run.scale
+    if step.is_adaptive:
+        share, weight = _best_shares(step, system, i, f)
+        weight *= run.scale
+        flops, reach = flops + 4 * len(shadow.image), math.sqrt(share * f) * run.scale
+    if not 1 / _RANGE < square(weight) < _RANGE:
+        rescale(shadow, weight)
+        weight = step.weight.dtype.type(1)
+    step.weight[0], step.reach[0] = weight, reach
+    flops += push(shadow, None, i, system.residuals, share * run.scale / weight)
+    flops += absorb(system, weight * (1 / run.scale), shadow)
+    rewatch(rule.fold, system)
+    return i, f, flops, (reach / run.scale) ** 2

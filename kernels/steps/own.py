@@ -1,0 +1,73 @@
+"""The user's own step: a function that is given x and the projection's move d, and changes x.
+
+The system computes its losses on demand, and its image is the move of x since the restart.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..algebra.vectors import assign, clear
+from ..loop import IDLE, Rule, Start, Taken, export_step, pick, resume, take_step
+from ..residuals.folds import Fold, loss
+from ..residuals.systems import System, push, reset
+from ..state import Run
+from ..toolchain.compiler import Array, inline
+from ..toolchain.foreign import OwnState, renew_state
+from .shadows import rewatch
+
+
+class OwnStep(NamedTuple):
+    update: Callable[[Array, Array, int, Any], object]
+    state: OwnState
+    shadow: System  # whose image is d
+    x: Array  # in the caller's units, as d is
+    base: Array  # x at the restart
+    unit: Array  # the one x_unit
+    watch_flops: float
+
+
+def try_update(step: OwnStep, run: Run) -> None:
+    """To be compiled first, and by itself."""
+    step.update(step.x, step.shadow.image, run.iterations, step.state.value)
+
+
+@inline
+def _follow(step: OwnStep, system: System, fold: Fold | None, run: Run) -> None:
+    x, base, image, factor = step.x, step.base, system.image, 1 / (step.unit[0] * run.scale)
+    for j in range(len(x)):
+        image[j] = (x[j] - base[j]) * factor
+    rewatch(fold, system)
+
+
+@resume.register(OwnStep)
+def _resume(step: OwnStep, system: System, fold: Fold | None, run: Run, start: Start) -> None:
+    step.unit[0] = start.x_unit
+    assign(step.base, start.x_unit, start.x)
+    if run.iterations == 0:
+        assign(step.x, 1.0, step.base)
+        renew_state(step.state)
+    reset(system, fold, start.target, start.limits, 1 / run.scale)
+    _follow(step, system, fold, run)
+
+
+@take_step.register(OwnStep)
+def _take(step: OwnStep, system: System, rule: Rule, run: Run, omega: float) -> Taken:
+    i = pick(rule, system, run)
+    if i < 0:
+        return IDLE
+    f, factor = loss(system, i), omega * run.scale * step.unit[0]
+    clear(step.shadow.image)
+    flops = step.watch_flops + push(step.shadow, None, i, system.residuals, factor)
+    step.update(step.x, step.shadow.image, run.iterations, step.state.value)
+    _follow(step, system, rule.fold, run)
+    return i, f, flops, f
+
+
+@export_step.register(OwnStep)
+def _export(step: OwnStep, system: System, run: Run, by_image: bool, out: Array) -> None:
+    """A NaN spoils every entry, since no residual would show one under an empty column."""
+    is_finite = True
+    for j in range(len(step.x)):
+        is_finite &= abs(step.x[j]) < math.inf
+    assign(out, run.scale if is_finite else math.nan, system.image)

@@ -1,0 +1,126 @@
+"""What it takes to call a user's function from the loop: its state, its view, and its compiling."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba import extending, types
+
+from .compiler import INTERPRETED, Array, inline, method_of
+
+_LONGEST_REASON = 160  # characters of Numba's explanation that are passed on
+
+
+class OwnState(NamedTuple):
+    """The user's array, of any shape and type; and, as bytes, the same and its first content."""
+
+    value: Any
+    content: Array
+    first: Array
+
+    @staticmethod
+    def of(given: Array | None) -> "OwnState":
+        if given is None:
+            return OwnState(None, *np.zeros((2, 0), np.uint8))
+        value = np.array(given, order="C")
+        content = value.reshape(-1).view(np.uint8)
+        return OwnState(value, content, content.copy())
+
+
+@inline
+def renew_state(state: OwnState) -> None:
+    for k in range(len(state.content)):
+        state.content[k] = state.first[k]
+
+
+class ViewType(types.Type):  # type: ignore[misc]
+    """A tuple's fields under a type of our own: methods on Numba's would reach every tuple."""
+
+    def __init__(self, fields: tuple[tuple[str, Any], ...]) -> None:
+        self.fields = fields
+        super().__init__("View")
+
+    @property
+    def key(self) -> Any:
+        return self.fields
+
+    @property
+    def mangling_args(self) -> Any:
+        return "View", [kind for _, kind in self.fields]
+
+
+@extending.register_model(ViewType)
+class _Model(extending.models.StructModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: ViewType) -> None:
+        super().__init__(manager, kind, list(kind.fields))
+
+
+def with_methods(view: Any) -> Any:
+    """Give compiled code a NamedTuple's methods. Returns what makes one from a plain tuple."""
+    if INTERPRETED:
+        return view._make
+    for name in view._fields:
+        extending.make_attribute_wrapper(ViewType, name, name)
+    for name, method in vars(view).items():
+        if inspect.isfunction(method) and not name.startswith("_"):
+            method_of(ViewType, method)
+
+    def typed(_context: Any, members: Any) -> Any:
+        kind = ViewType(tuple(zip(view._fields, members, strict=True)))
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            made = context.make_helper(builder, kind)
+            for k, name in enumerate(view._fields):
+                setattr(made, name, builder.extract_value(arguments[0], k))
+            if context.enable_nrt:
+                context.nrt.incref(builder, kind, made._getvalue())
+            return made._getvalue()
+
+        return kind(members), generate
+
+    return extending.intrinsic(typed)
+
+
+def check_function(function: Any, form: str) -> None:
+    """That it is Numba's, and can be called as ``form`` shows: "name(first, second)"."""
+    name, *arguments = re.findall(r"\w+", form)
+    if not (callable(function) if INTERPRETED else extending.is_jitted(function)):
+        raise TypeError(f"{name} must be a function under @numba.njit, not {function!r}")
+    signature = inspect.signature(getattr(function, "py_func", function))
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{name} must take the arguments of {form}, and has {signature}") from None
+
+
+def compile_call(caller: Callable[..., Any], form: str, *arguments: Any) -> Any:
+    """Compile a caller of the user's function, and return the type of its result.
+
+    Met first inside a kernel, that function would inherit our flags, and could not allocate.
+    """
+    if INTERPRETED:
+        return types.int64
+    try:
+        return _result_type(caller, tuple(map(numba.typeof, arguments)))
+    except (numba.core.errors.NumbaError, numba.core.errors.UnsupportedBytecodeError) as error:
+        raise TypeError(f"Numba cannot compile {form}: {_reason(str(error))}") from None
+
+
+@functools.cache
+def _result_type(caller: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
+    compiled = numba.njit(caller)
+    compiled.compile(kinds)
+    return compiled.nopython_signatures[0].return_type
+
+
+def _reason(report: str) -> str:
+    """The innermost cause in Numba's report, which has a layer for each call, and its place."""
+    report = re.sub(r"\x1b\[[\d;]*m", "", report)
+    innermost = re.split(r"Failed in \w+ mode pipeline.*", report)[-1].strip()
+    place = re.search(r'File "(.*?)", line (\d+)', innermost)
+    words = " ".join(re.split(r"\n\s*(?:File |During: |There are \d+ cand)", innermost)[0].split())
+    return words[:_LONGEST_REASON] + (f" ({place[1]}, line {place[2]})" if place else "")
