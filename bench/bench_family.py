@@ -42,7 +42,8 @@ def _draw(count: int) -> int:
 def _heavy_ball(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
     x, p = np.zeros(A.shape[1]), np.zeros(A.shape[1])
     for _ in range(steps):
-        row = A[i := _draw(len(b))]
+        i = _draw(len(b))
+        row = A[i]
         t = (b[i] - _dot(row, x)) * inverse[i]
         for j in range(len(x)):
             p[j] = _BETA * p[j] + t * row[j]
@@ -54,7 +55,8 @@ def _heavy_ball(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
 def _adaptive(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
     x, p = np.zeros(A.shape[1]), np.zeros(A.shape[1])
     for _ in range(steps):
-        row = A[i := _draw(len(b))]
+        i = _draw(len(b))
+        row = A[i]
         t = (b[i] - _dot(row, x)) * inverse[i]
         f, along, squared = t * t / inverse[i], t * _dot(row, p), _dot(p, p)
         across, share, beta = f * squared - along**2, 1.0, 0.0
@@ -84,9 +86,11 @@ def _averaged(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
 def _extended(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
     x, z = np.zeros(A.shape[1]), b.copy()
     for _ in range(steps):
-        column = At[j := _draw(len(x))]
+        j = _draw(len(x))
+        column = At[j]
         _add(z, -_dot(column, z) * inverse[len(b) + j], column)
-        row = A[i := _draw(len(b))]
+        i = _draw(len(b))
+        row = A[i]
         _add(x, (b[i] - z[i] - _dot(row, x)) * inverse[i], row)
     return x
 
@@ -95,7 +99,8 @@ def _extended(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
 def _shrink(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
     x, z = np.zeros(A.shape[1]), np.zeros(A.shape[1])
     for _ in range(steps):
-        row = A[i := _draw(len(b))]
+        i = _draw(len(b))
+        row = A[i]
         t = (b[i] - _dot(row, x)) * inverse[i]
         for j in range(len(x)):
             z[j] += t * row[j]
@@ -107,7 +112,8 @@ def _shrink(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
 def _tail(A: Any, At: Any, b: Any, inverse: Any, steps: int) -> Any:
     x, total = np.zeros(A.shape[1]), np.zeros(A.shape[1])
     for k in range(steps):
-        row = A[i := _draw(len(b))]
+        i = _draw(len(b))
+        row = A[i]
         t, weight = (b[i] - _dot(row, x)) * inverse[i], 1.0 * (k >= _BURN_IN)
         for j in range(len(x)):
             x[j] += t * row[j]
@@ -141,7 +147,8 @@ def _choose(view: Any, state: Any) -> int:
     best, peak = 0, -1.0
     for _ in range(_SAMPLE):
         i = int(view.random() * view.count)
-        if (loss := view.loss(i)) > peak:
+        loss = view.loss(i)
+        if loss > peak:
             best, peak = i, loss
     return best
 
