@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
     STALLED : 3
         It stopped making progress, or diverged.
     STOPPED : 4
-        It made the given ``sweeps``, or the callback returned True.
+        It made the given ``sweeps``, it met ``xtol``, or the callback returned True.
     """
 
     SOLVED = 0
