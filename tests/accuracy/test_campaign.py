@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from campaign import FORCED, LARGE_WAYS, WAYS, WITHOUT_FACTOR, large_trial, trial
 from references import by_extended_precision, by_fractions, by_pivoted_qr
-from support import long, relative_error
+from support import relative_error
 
-COMPILED = "stack", "handle"  # for each type
 needs_extended_precision = pytest.mark.skipif(
     np.finfo(np.longdouble).eps > 1e-18, reason="longdouble is no longer than double here"
 )
@@ -37,8 +36,9 @@ def test_small_systems_against_exact_arithmetic(way):
     check([trial(seed, way, 7, "d") for seed in range(40)], way)
 
 
+@pytest.mark.long
 @needs_extended_precision
-@pytest.mark.parametrize("way", [*(way for way in WAYS if way not in COMPILED), *long(*COMPILED)])
+@pytest.mark.parametrize("way", WAYS)
 def test_larger_systems_against_pivoted_qr(way):
     # Other types cost a compilation under each plan, so they go where nothing is forced.
     dtypes = "d" if way in FORCED else "dDf"

@@ -66,6 +66,7 @@ def test_a_large_mean_in_b(solve):
     assert_allclose(solve(A, b)[1:], np.linalg.lstsq(A, b - 1.7e9, rcond=None)[0][1:], atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_large_mean_in_single_precision():
     A = np.c_[np.ones(5000), normal(5000, 20)].astype(np.float32)
     b = (3e5 + A[:, 1:].sum(axis=1) + normal(5000)).astype(np.float32)
@@ -159,6 +160,7 @@ def test_without_a_factor_it_warns_and_its_advice_works():
         adasketch.solve(A, A @ x, memory_limit=0, maxiter=10**9)
 
 
+@pytest.mark.long
 def test_single_precision_does_not_mistake_a_slow_part_for_noise():
     A = np.array([[1.0001, -1, 0], [0, 1.0001, -1], [-1, 0, 1.0001]], np.float32)
     x = np.array([1, 2, -0.5], np.float32)
@@ -191,6 +193,7 @@ def test_two_nearly_dependent_rows_do_not_hide_among_many():
     assert_allclose(adasketch.solve(A, A @ x, memory_limit=1e7).x, x, atol=1e-2)
 
 
+@pytest.mark.long
 def test_an_iteration_that_can_finish_is_not_left_for_a_huge_factor():
     links, identity = chain(6000), scipy.sparse.eye_array(6000)
     A, b = (identity - 0.999 * links).astype(np.float32), abs(normal(6000)).astype(np.float32)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from support import long
 
 from adasketch._planning.combinations import check_setup
 from adasketch._planning.options import Setup
@@ -39,7 +40,9 @@ SETUPS = {
 
 
 @pytest.mark.parametrize("size", [1.0, 1e200], ids=["ordinary", "huge"])
-@pytest.mark.parametrize("storage", [np.array, scipy.sparse.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize(
+    "storage", [np.array, *long(scipy.sparse.csr_array)], ids=["dense", "sparse"]
+)
 @pytest.mark.parametrize("setup", SETUPS)
 def test_both_see_the_same_evidence(setup, storage, size):
     rng = np.random.default_rng(0)

@@ -105,7 +105,8 @@ def weakly_grounded(leak):
     return generator(links + links.T) + leak * scipy.sparse.eye_array(20_000)
 
 
-@pytest.mark.parametrize("leak", [1e-9, pytest.param(1e-11, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("leak", [1e-9, 1e-11])
 @pytest.mark.parametrize("stored", [False, True])
 def test_a_residual_that_is_stuck_hides_no_wrong_x(stored, leak):
     A, x = weakly_grounded(leak), 1 + normal(20_000)
@@ -187,6 +188,7 @@ def test_terms_that_all_round_alike_are_no_stall(solve, storage, limit, width):
     assert_allclose(twice.x, (1 + 5e-10) / width, rtol=1e-11)
 
 
+@pytest.mark.long
 @each_call
 @each_storage
 @pytest.mark.parametrize("row", [[1.0, -1.0], [0.1, 0.2, -0.3], [0.7, -0.3]])
@@ -196,6 +198,7 @@ def test_bounds_that_force_an_x_far_above_b_are_no_stall(solve, storage, row, b)
     assert result.converged and result.x.min() >= 1 and abs(result.x @ row) < 1e-15
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("limit", [None, 0])
 def test_nor_is_a_start_that_is_already_a_null_vector(limit):
     result = adasketch.solve([[0.1, 0.2, -0.3]], [0], x0=np.ones(3), memory_limit=limit)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from support import long
 
 import adasketch
 from adasketch import (
@@ -159,7 +160,9 @@ def history_of(A, x, method, rule, steps):
 @pytest.mark.parametrize(
     "rule", ["uniform", "norm", "proportional", "capped", Capped(0.2, "norm"), "max_distance"]
 )
-@pytest.mark.parametrize("name", ["rows-1", "columns-1", "coordinates-1", "rows-2", "general"])
+@pytest.mark.parametrize(
+    "name", ["rows-1", "columns-1", "coordinates-1", *long("rows-2", "general")]
+)
 def test_bound_holds_at_every_step_of_a_run(name, rule):
     A, method, B, _ = make_case(name, deficient=name.startswith("rows"))
     x = np.linalg.solve(B, gallery.planted(A, rng=1).x)

@@ -6,6 +6,7 @@ import pytest
 EXAMPLE = Path(__file__).parents[2] / "examples" / "tomography.py"
 
 
+@pytest.mark.long
 def test_example_beats_lsqr_on_both_kinds_of_data(tmp_path):
     image = pytest.importorskip("matplotlib.image")
     picture = tmp_path / "tomography.png"

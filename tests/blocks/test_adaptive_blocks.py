@@ -114,8 +114,8 @@ def test_blocks_are_drawn_by_loss(picks):
     assert set(picks[-1][1]) == set(others[np.argsort(losses)[-2:]])
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
-@pytest.mark.parametrize("damp", [0, 0.5])
+@pytest.mark.parametrize("method", ["kaczmarz", *long("coordinate_descent")])
+@pytest.mark.parametrize("damp", [0, *long(0.5)])
 @pytest.mark.parametrize(
     ("dtype", "store"), [(float, scipy.sparse.csr_array), *long((complex, np.array))]
 )

@@ -141,6 +141,7 @@ def test_a_few_rows_foretell_a_slow_iteration():
     assert "formed" in str(result.plan) and result.iterations < 3
 
 
+@pytest.mark.long
 def test_many_features_make_factoring_the_cheaper_way():
     few, many = (KernelMatrix(survey(6000, k)[0], ridge=0.1) for k in (3, 500))
     plans = [str(adasketch.solve(K, np.ones(6000), rtol=1e-4).plan) for K in (few, many)]
@@ -160,7 +161,7 @@ def test_many_features_lose_no_digits_of_close_points(kernel):
     assert_allclose(K.predict(X[:9], y), expected[:9] @ y, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("kernel", ["rbf", "matern32"])
+@pytest.mark.parametrize("kernel", ["rbf", *long("matern32")])
 @pytest.mark.parametrize("spread", [0, 1e-7, 1e-3])
 @pytest.mark.parametrize(("count", "limit"), [(1100, None), *long((100, 7e4))])
 def test_clusters_with_no_ridge_never_give_a_wrong_success(kernel, spread, count, limit):

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import positive_definite, random_matrix
 from sklearn.gaussian_process.kernels import RBF, Matern
-from support import counted, long, relative_error
+from support import counted, relative_error
 
 import adasketch
 from adasketch import AdaptiveBlocks, ConvergenceWarning, KernelMatrix, RowOperator, Status
@@ -56,9 +56,10 @@ def test_it_is_a_linear_operator_that_holds_only_the_points():
     assert_array_equal(pickle.loads(pickle.dumps(K)) @ y, K @ y)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("rtol", "words", "error"),
-    [(1e-2, "AdaptiveBlocks", 1), *long((None, "AdaptiveBlocks", 1e-10))],
+    [(1e-2, "AdaptiveBlocks", 1), (None, "AdaptiveBlocks", 1e-10)],
 )
 def test_the_default_solves_a_kernel_system_in_little_memory(rtol, words, error):
     X, y = data(4200)
@@ -131,6 +132,7 @@ def test_duplicate_points(limit):
         assert relative_error(K @ x, y) <= 1e-8
 
 
+@pytest.mark.long
 def test_drawing_by_loss_needs_few_passes():
     X, y = data(3000, 8)
     A = Matern(8**0.5, nu=1.5)(X) + 1e-2 * np.eye(3000)

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import lsq_linear, nnls
-from support import quietly, relative_error
+from support import long, quietly, relative_error
 
 import adasketch
 from adasketch import Status
@@ -70,7 +70,7 @@ def test_a_very_heavy_row_hides_no_other(weight):
     assert_allclose(result.x, exact, atol=1e-9)
 
 
-@pytest.mark.parametrize("first", range(0, 900, 150))
+@pytest.mark.parametrize("first", [0, 150, *long(*range(300, 900, 150))])
 def test_no_residual_is_worse_than_scipys(first):
     faults = {seed: boxes.fault(seed) for seed in range(first, first + 150)}
     assert {seed: fault for seed, fault in faults.items() if fault} == {}
@@ -123,7 +123,7 @@ def test_slow_cg_hands_over_to_the_exact_method():
     assert (A.T @ (b - A @ result.x)).max() < 1e-6
 
 
-@pytest.mark.parametrize("limit", [None, 0])
+@pytest.mark.parametrize("limit", [*long(None), 0])
 def test_types_scales_and_starts(limit):
     A, b = with_heavy_row(*summing_to_one(3))
     exact = lsq_linear(A, b, (0.05, 0.5), "bvls", tol=1e-14).x

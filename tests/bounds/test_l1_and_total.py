@@ -227,13 +227,21 @@ def test_one_hard_column_leaves_the_others_alone(options):
     assert_array_equal(np.delete(result.iterations, 2), easy.iterations)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", SETTINGS, ids=lambda options: " ".join(options))
-def test_many_b_handles_pickles_and_single_precision(options):
+def test_single_precision(options):
+    A, b = regression()
+    B = np.c_[b, -b, 0 * b, A[:, 0]]
+    single = solve(A.astype("f"), B.astype("f"), **options)
+    assert_allclose(single.x, solve(A, B, **options).x, atol=2e-5)
+
+
+@pytest.mark.parametrize("options", SETTINGS, ids=lambda options: " ".join(options))
+def test_many_b_handles_and_pickles(options):
     A, b = regression()
     B, solver = np.c_[b, -b, 0 * b, A[:, 0]], adasketch.Solver(A, **options)
     X = pickle.loads(pickle.dumps(solver)).solve(B, workers=2).x
     assert all(violation(A, B[:, k], X[:, k], **options) < 1e-13 for k in range(4))
-    assert_allclose(solve(A.astype("f"), B.astype("f"), **options).x, X, atol=2e-5)
     handle, x = adasketch.Solver(A[::-1], **options).handle(updatable=True), np.zeros(25)
     assert adasketch.set_values(handle, A) == 0
     assert adasketch.solve_into(handle, b, x, 1e-12, 10**6)[0] == Status.LEAST_SQUARES
@@ -251,6 +259,7 @@ def test_extreme_units(of_A, of_x, limit):
     assert_allclose(x / of_x, solve(A, b, l1=3, total=2).x, atol=1e-10)
 
 
+@pytest.mark.long
 def test_a_threshold_below_the_rounding_of_single_precision():
     A, x = np.random.default_rng(0).standard_normal((40, 120)).astype("f"), np.zeros(120, "f")
     x[[10, 50, 90]] = 1, 2, -1

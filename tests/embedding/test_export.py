@@ -104,12 +104,12 @@ GRADED = np.linalg.qr(A)[0] * np.geomspace(1, 1e-9, 20) @ np.linalg.qr(A[:20])[0
 SKETCHES = adasketch.SketchAndProject(adasketch.sketches.gaussian(60, 4, 12, rng=0))
 PLANS = [
     (A, {}, False),
-    (A, {"weights": np.arange(60)}, True),
-    (A, UNIFORM, False),
     (A, {"method": "kaczmarz", "rule": "max_distance"}, True),
-    (A, {"bounds": (0, np.inf)}, False),
     (GRID, {}, True),
     *long(
+        (A, {"weights": np.arange(60)}, True),
+        (A, UNIFORM, False),
+        (A, {"bounds": (0, np.inf)}, False),
         (A, {"l1": 0.5, "total": 1.0}, False),
         (A, {"memory_limit": 0}, False),
         (GRID, {}, False),
@@ -140,7 +140,7 @@ def test_a_c_program_gets_the_x_of_solve_into(tmp_path, matrix, options, updatab
 
 @pytest.mark.parametrize(
     ("matrix", "options", "updatable"),
-    [(A, UNIFORM, False), (A, {"bounds": (0, np.inf)}, True), (GRID, {}, True)],
+    [(A, UNIFORM, False), *long((A, {"bounds": (0, np.inf)}, True), (GRID, {}, True))],
 )
 def test_it_is_clean_under_valgrind(tmp_path, matrix, options, updatable):
     valgrind = "valgrind", "-q", "--error-exitcode=9", "--leak-check=full", "--show-leak-kinds=all"

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from support import long, name_of, run_python
+from support import name_of, run_python
 
 import adasketch
 from adasketch import Status, _solver, set_values, solve_into, try_solve_into
@@ -128,7 +128,8 @@ def test_a_fault_in_a_users_function_does_not_spoil_the_handle():
     assert_allclose(solved_by(handle)[1], exact, atol=1e-8)
 
 
-@pytest.mark.parametrize("container", ["tuple", *long("numba.typed.List")])
+@pytest.mark.long
+@pytest.mark.parametrize("container", ["tuple", "numba.typed.List"])
 def test_a_parallel_loop_solves_all_but_the_system_with_a_nan(container):
     """In a process of its own, since Numba's threads would make a later fork unsafe."""
     code = f"""

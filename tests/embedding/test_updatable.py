@@ -136,15 +136,18 @@ def test_an_ill_conditioned_sparse_matrix_is_factored_anew():
 
 
 OTHER_RULES = [
+    *(rule for rule in RULES if rule not in ("norm", "max_distance")),
+    adasketch.Quantile(0.8),
     adasketch.Capped(0.5, "norm"),
     adasketch.Capped(draw="residual"),
     adasketch.Simultaneous("norm"),
 ]
 NAMED = [
-    *[("kaczmarz", rule, "dense", {}) for rule in (*RULES, *OTHER_RULES, adasketch.Quantile(0.8))],
+    *[("kaczmarz", rule, "dense", {}) for rule in ("norm", "max_distance")],
     ("coordinate_descent", "max_distance", "dense", {"damp": 0.5}),
     ("gauss_seidel", "max_distance", "dense", {}),
     *long(
+        *[("kaczmarz", rule, "dense", {}) for rule in OTHER_RULES],
         *[("coordinate_descent", rule, "sparse", {}) for rule in ("norm", "max_distance")],
         *[("gauss_seidel", rule, "sparse", {}) for rule in ("cyclic", "max_distance")],
         ("kaczmarz", "max_distance", "sparse", {"memory_limit": 6000}),

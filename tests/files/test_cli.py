@@ -97,6 +97,7 @@ def test_json_is_strict():
     assert solve._strict(np.array(np.inf)) is None
 
 
+@pytest.mark.long
 def test_complex_json_is_in_pairs(run):
     np.save("b.npy", B * (1 + 2j))
     report = json.loads(run(f"solve A.csv b.npy --json {CYCLIC}").out)

@@ -60,6 +60,7 @@ def test_damp_a_start_a_callback_and_several_right_hand_sides():
     assert_allclose(damped.x, np.linalg.solve(A.T @ A + 0.04 * np.eye(90), A.T @ b), atol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rtol", [1e-4, 1e-8])
 @pytest.mark.parametrize("noise", [0, 0.1])
 @pytest.mark.parametrize("condition", [3, 100])

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from oracle import positive_definite
-from support import name_of, relative_error
+from support import long, name_of, relative_error
 
 import adasketch
 
@@ -44,7 +44,7 @@ def test_the_default(tmp_path, shape, order, noise):
     assert relative_error(x, adasketch.solve(A, b).x) < 1e-7
 
 
-@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("order", ["C", *long("F")])
 @pytest.mark.parametrize(
     "plan",
     [

@@ -101,7 +101,7 @@ def test_a_named_method_makes_the_steps_of_the_scaled_system(tmp_path, kind, pla
 
 @pytest.mark.parametrize(("limit", "share"), [(3_200_000, 0.1), (None, 0.15)])  # room for a factor
 @pytest.mark.parametrize("dtype", ["f8", *long("f4", "i2")])
-@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("order", ["C", *long("F")])
 def test_a_mapped_file_is_not_copied(tmp_path, order, dtype, limit, share):
     A, b, weights = problem(20_000, 400)
     A = mapped(tmp_path, np.asarray(100 * A, dtype, order))
@@ -117,7 +117,7 @@ def test_a_mapped_file_is_not_copied(tmp_path, order, dtype, limit, share):
     assert relative_error(x, exact) < (1e-5 if dtype == "f4" else 1e-12)
 
 
-@pytest.mark.parametrize("kind", ["rows", "csr", *long("mapped columns")])
+@pytest.mark.parametrize("kind", ["rows", *long("csr", "mapped columns")])
 @pytest.mark.parametrize("size", [1e-250, 1e250])
 def test_the_scale_of_the_weights_is_free(tmp_path, kind, size):
     A, b, weights = problem(dtype=complex)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from oracle import positive_definite, random_matrix, with_singular_values
-from support import METHODS, RULES, quietly, relative_error
+from support import METHODS, TWO_RULES_THEN_ALL, long, quietly, relative_error
 
 import adasketch
 from adasketch import Status
@@ -66,7 +66,7 @@ def test_no_wrong_answer_is_reported_converged(storage, limit):
 
 
 @pytest.mark.parametrize("shape", [(30, 12), (12, 30), (20, 20)])
-@pytest.mark.parametrize("storage", [np.asfortranarray, scipy.sparse.csc_array])
+@pytest.mark.parametrize("storage", [np.asfortranarray, *long(scipy.sparse.csc_array)])
 def test_complex_systems(storage, shape):
     rng = np.random.default_rng(0)
     for rank in 12, 7:
@@ -171,7 +171,7 @@ def test_a_given_rtol_ends_a_least_squares_solve_sooner_but_not_a_slow_consisten
     assert adasketch.solve(A, b[:12], rtol=1e-2, **options).status is Status.SOLVED
 
 
-@pytest.mark.parametrize("rule", RULES, ids=str)
+@pytest.mark.parametrize("rule", TWO_RULES_THEN_ALL, ids=str)
 @pytest.mark.parametrize("method", METHODS)
 def test_acceleration_pays_under_every_rule(method, rule):
     rng = np.random.default_rng(0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from oracle import random_matrix
-from support import relative_error
+from support import long, relative_error
 
 import adasketch
 from adasketch import Status
@@ -51,7 +51,7 @@ def test_an_ordering_is_a_permutation_and_bounds_its_factor(pattern):
         )
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("dtype", [float, *long(complex)])
 @pytest.mark.parametrize("width", [1, 3])
 def test_each_sparse_factorisation_solves(dtype, width):
     rng = np.random.default_rng(0)
@@ -77,7 +77,7 @@ def test_each_sparse_factorisation_solves(dtype, width):
     assert sparse.light_cholesky(hermitian, -30 * shifts, order) is None
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("dtype", [float, *long(complex)])
 @pytest.mark.parametrize("threshold", [0.01, 1.0])
 @pytest.mark.parametrize(("size", "density"), [(1, 1), (9, 1), (60, 0.3), (150, 0.02)])
 def test_sparse_lu_pivots_and_keeps_to_its_room(size, density, threshold, dtype):
@@ -129,6 +129,7 @@ HANDLES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", HANDLES)
 def test_a_handle_runs_an_exported_factor(kind):
     problem, options = HANDLES[kind]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import relative_error
+from support import long, relative_error
 
 import adasketch
 from bench import workloads as make
@@ -53,7 +53,7 @@ def test_a_tiny_solver_honours_its_options():
 
 
 @pytest.mark.parametrize("size", [1.0, 1e-200])
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("dtype", [float, *long(complex)])
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-10}, {"weights": np.linspace(1, 2, 220)}])
 def test_an_easy_sparse_system_takes_a_few_steps(options, dtype, size):
     A, b = make.boundary_map(12, 3, 1.0)

@@ -89,11 +89,13 @@ def test_units(plan):
         assert result.residual_norm <= 1e-7 * matrix * solution + 1e-323
 
 
-def test_units_in_single_precision():
+@pytest.mark.parametrize(
+    "plan", [{}, *long({"method": "kaczmarz", "rule": "max_distance"})], ids=name_of
+)
+def test_units_in_single_precision(plan):
     A, x = np.float32([[2, 1], [1, 3]]), np.float32([1, 2])
     for scale in np.float32([1e-37, 1e-20, 1e-11, 1e11, 1e20, 1e37]):
-        for plan in {}, {"method": "kaczmarz", "rule": "max_distance"}:
-            assert_allclose(adasketch.solve(scale * A, scale * (A @ x), **plan).x, x, rtol=1e-4)
+        assert_allclose(adasketch.solve(scale * A, scale * (A @ x), **plan).x, x, rtol=1e-4)
 
 
 @every_plan
@@ -143,6 +145,7 @@ def test_a_residual_that_rises_on_the_way_is_no_stall():
     assert quietly(A, b, method="kaczmarz", rule="cyclic", maxiter=10**5).status is Status.MAXITER
 
 
+@pytest.mark.long
 def test_gauss_seidel_that_runs_off_along_a_null_space_is_no_success():
     for seed in range(40):
         basis = np.linalg.qr(np.random.default_rng(seed).standard_normal((9, 3)))[0]
@@ -153,7 +156,7 @@ def test_gauss_seidel_that_runs_off_along_a_null_space_is_no_success():
         assert relative_error(adasketch.solve(A, b, memory_limit=0).x, basis @ [1, 1, 0]) < 1e-7
 
 
-@pytest.mark.parametrize("plan", [{}, {"rule": "max_distance"}], ids=name_of)
+@pytest.mark.parametrize("plan", [{}, *long({"rule": "max_distance"})], ids=name_of)
 def test_a_drifting_recurrence_is_not_believed(plan):
     A, b = scipy.linalg.hilbert(6).astype(np.float32), np.ones(6, np.float32)
     with pytest.warns(ConvergenceWarning):
@@ -236,7 +239,7 @@ def test_gauss_seidel():
 
 
 @pytest.mark.parametrize(
-    "plan", [{}, *({"method": m, "rule": "cyclic"} for m in METHODS)], ids=name_of
+    "plan", [{}, *long(*({"method": m, "rule": "cyclic"} for m in METHODS))], ids=name_of
 )
 def test_types(plan):
     assert adasketch.solve([[1j]], [1], **plan).x == pytest.approx([-1j])

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator, lsqr
-from support import PLANS, name_of, relative_error
+from support import PLANS, long, name_of, relative_error
 
 import adasketch
 from adasketch import ConvergenceWarning, Status
@@ -140,6 +140,7 @@ def test_sirt_soon_gives_up_on_a_noise_that_it_cannot_reach():
     assert adasketch.solve(A, NOISY, sweeps=600, **options).iterations == 600 * len(NOISY)
 
 
+@pytest.mark.long
 def test_sirt_goes_on_towards_a_noise_that_it_is_slow_to_reach():
     matrix, b, truth = adasketch.gallery.tomography(24, noise=1e-4, rng=0)
     noise = np.linalg.norm(b - matrix @ truth)
@@ -160,7 +161,7 @@ def test_each_column_of_a_batch_stops_by_itself():
 
 
 @pytest.mark.parametrize("bounds", [None, (0, np.inf), (0, 0.6)])
-@pytest.mark.parametrize("kind", ["sparse", "dense", "RowOperator"])
+@pytest.mark.parametrize("kind", ["sparse", *long("dense", "RowOperator")])
 def test_sirt_is_its_formula(kind, bounds):
     options = {"sweeps": 70, "relaxation": 1.7, "bounds": bounds, "x0": TRUTH[::-1] / 2}
     result = adasketch.solve(KINDS[kind](A), NOISY, method="kaczmarz", rule=SIRT, **options)

@@ -36,8 +36,10 @@ def ridge(A, b, damp):
         *PLANS,
         {"memory_limit": 0},
         {"method": "kaczmarz"},
-        {"method": adasketch.Kaczmarz(blocks=[range(9), range(6, 15)]), "rule": "cyclic"},
-        {"method": adasketch.CoordinateDescent(4), "rule": "max_distance"},
+        *long(
+            {"method": adasketch.Kaczmarz(blocks=[range(9), range(6, 15)]), "rule": "cyclic"},
+            {"method": adasketch.CoordinateDescent(4), "rule": "max_distance"},
+        ),
     ],
     ids=name_of,
 )
@@ -82,6 +84,7 @@ def test_bounds_with_ridge():
     assert_allclose(adasketch.solve(A, b, damp=2, bounds=(0, np.inf)).x, exact, atol=1e-11)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rule", ["auto", *TWO_RULES_THEN_ALL], ids=str)
 def test_small_boxes(rule):
     def solved(A, b, bounds=(0, np.inf), **options):

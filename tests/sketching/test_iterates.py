@@ -156,8 +156,9 @@ def test_rank_deficient_blocks(rule):
 @pytest.mark.parametrize(
     ("norm", "dtype", "rule"),
     [
-        *[(norm, float, "max_distance") for norm in ("none", "dense", "sparse", "diagonal")],
+        *[(norm, float, "max_distance") for norm in ("none", "dense", "diagonal")],
         ("dense", float, "cyclic"),
+        *long(("sparse", float, "max_distance")),
         *long(("dense", complex, "max_distance"), ("sparse", complex, "max_distance")),
     ],
 )
@@ -180,7 +181,7 @@ def test_general_sketches_and_norms(norm, dtype, rule):
     assert_follows(path, ClosedForm(A, b, sketches, B).follow(picks))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*long("kaczmarz"), "coordinate_descent"])
 def test_general_sketches_of_rows_and_columns(method):
     A, b, _ = problem(method)
     rows = [scipy.sparse.csr_array(row[:, None]) for row in np.eye(24)]
@@ -302,6 +303,7 @@ def test_watching_changes_nothing(rule, accelerate):
     assert watched.history.residual_norm[10] == pytest.approx(cut.residual_norm)
 
 
+@pytest.mark.long
 def test_single_precision_stays_single():
     A, b, x = problem("kaczmarz", dtype=np.float32)
     for rule in "max_distance", "cyclic":

@@ -16,7 +16,7 @@ from adasketch import Averaged, Extended, Momentum, Shrink, Step, TailAverage
 STEPS, EVERY = 2400, 100
 CASES = [
     ("cyclic", "dense"),
-    ("max_distance", "dense"),
+    *long(("max_distance", "dense")),
     *long(*itertools.product(["cyclic", "max_distance"], ["sparse", "complex"])),
 ]
 each_case = pytest.mark.parametrize(("rule", "kind"), CASES)
@@ -135,8 +135,8 @@ def own_heavy_ball(x, move, iteration, p):
     ("rule", "kind", "method", "size"),
     [
         ("cyclic", "dense", "kaczmarz", 1),
-        ("max_distance", "dense", "coordinate_descent", 1),
         *long(
+            ("max_distance", "dense", "coordinate_descent", 1),
             ("max_distance", "sparse", "kaczmarz", 1),
             ("cyclic", "complex", "kaczmarz", 2),
             ("cyclic", "sparse", "gauss_seidel", 1),

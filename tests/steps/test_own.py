@@ -66,6 +66,7 @@ def test_an_index_out_of_range(number):
     assert adasketch.try_solve_into(copy.deepcopy(solver.handle()), B, x, 1e-8, 100)[0] == -1
 
 
+@pytest.mark.long
 def test_each_right_hand_side_has_a_fresh_state_and_the_users_is_not_changed():
     state = np.array([[0.8, 0, np.inf]])
     options = {"rtol": 0, "maxiter": 30, "rng": 0, **UNIFORM}
@@ -77,6 +78,7 @@ def test_each_right_hand_side_has_a_fresh_state_and_the_users_is_not_changed():
     assert compilations.count == 0
 
 
+@pytest.mark.long
 def test_x_and_the_move_are_in_the_users_units():
     @numba.njit
     def capped(x, move, iteration, state):

@@ -37,6 +37,7 @@ def test_it_solves_under_each_rule(step, rule):
     assert str(step) in str(result.plan)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(12))
 def test_adaptive_momentum_survives_the_turn_of_a_symmetric_sweep(seed):
     matrix, b, x = adasketch.gallery.gaussian(100, 20, rng=seed)
@@ -78,7 +79,7 @@ def test_an_updatable_handle(step):
     assert_allclose(x, solve(A, B, rtol=0, maxiter=20, **options).x, atol=1e-12)
 
 
-@pytest.mark.parametrize("rule", ["norm", "max_distance"])
+@pytest.mark.parametrize("rule", ["uniform", *long("norm", "max_distance")])
 @pytest.mark.parametrize("store", [np.asarray, *long(scipy.sparse.csr_array, np.float32)])
 def test_extended_finds_the_pseudoinverse(rule, store):
     single = store is np.float32
@@ -88,7 +89,7 @@ def test_extended_finds_the_pseudoinverse(rule, store):
         assert relative_error(result.x, np.linalg.pinv(matrix) @ b) < (1e-4 if single else 1e-11)
 
 
-@pytest.mark.parametrize("rule", ["norm", "max_distance"])
+@pytest.mark.parametrize("rule", ["uniform", *long("norm", "max_distance")])
 @pytest.mark.parametrize("threshold", [5, 2000])
 def test_shrink_recovers_a_sparse_x(rule, threshold):
     """Under a large threshold x stays zero for thousands of steps, which is no stall."""
@@ -108,6 +109,7 @@ def test_a_tail_average_passes_the_noise_floor():
     assert relative_error(mean, exact) < relative_error(plain, exact) / 20
 
 
+@pytest.mark.long
 def test_momentum_on_columns_solves_least_squares():
     for step in STEPS[:2]:
         result = solve(A, B + NOISE, method="coordinate_descent", rule="uniform", step=step, rng=0)
@@ -115,7 +117,7 @@ def test_momentum_on_columns_solves_least_squares():
         assert relative_error(result.x, np.linalg.pinv(A) @ (B + NOISE)) < 1e-11
 
 
-@pytest.mark.parametrize("rule", ["uniform", "max_distance"])
+@pytest.mark.parametrize("rule", ["uniform", *long("max_distance")])
 def test_a_heavy_ball_that_diverges_gives_advice_that_works(rule):
     with pytest.warns(adasketch.ConvergenceWarning, match=r"Momentum\('adaptive'\), or a smaller"):
         result = solve(A, B, method="kaczmarz", rule=rule, step=Momentum(0.95), rng=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, RULES, name_of, relative_error, trace
+from support import METHODS, RULES, long, name_of, relative_error, trace
 
 import adasketch
 from adasketch import Status
@@ -42,11 +42,10 @@ def test_it_stops_at_the_first_step(method, rule):
     [
         {"relaxation": 0.4},
         {"relaxation": 1.7},
-        {"accelerate": True},
         {"x0": 1e6 * np.ones(12)},
         {"weights": np.linspace(0.1, 9, 60)},
-        {"bounds": (X.min(), X.max()), "relaxation": 0.6},
         {"damp": 1e-3},
+        *long({"accelerate": True}, {"bounds": (X.min(), X.max()), "relaxation": 0.6}),
     ],
     ids=lambda options: next(iter(options)),
 )
@@ -78,6 +77,7 @@ def test_other_norms():
     assert_first(A, B, X, 1e-4, method=method, rule="max_distance")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_other_storage_types_and_units(method):
     plan = {"method": method, "rule": "max_distance"}

@@ -108,13 +108,18 @@ def test_workers_layouts_and_sizes_change_nothing():
     assert_array_equal(adasketch.solve(A, b, workers=3).x, one.x)
     assert_array_equal(adasketch.solve(np.asfortranarray(A), np.asfortranarray(b)).x, one.x)
     assert_array_equal(adasketch.solve(A[2:4].tolist(), b[2:4].tolist()).x, one.x[2:4])
-    assert_allclose(adasketch.solve(A[:9], 1j * b[:9]).x, 1j * one.x[:9], atol=1e-13)
     assert_allclose(adasketch.solve([[[1, 0], [0, 2]]], [[1, 1]]).x, [[1, 0.5]])
     for shape in (0, 3, 2), (2, 0, 2), (2, 3, 0):
         result = adasketch.solve(np.ones(shape), np.ones(shape[:2]))
         assert result.converged and result.x.shape == shape[::2] and not result.x.any()
     A, b = stack((300, 90), 4)
     assert_allclose(adasketch.solve(A, b, workers=2).x, shortest(A, b), atol=1e-10)
+
+
+@pytest.mark.long
+def test_a_real_stack_takes_complex_right_hand_sides():
+    A, b = stack((30, 5), 9)
+    assert_allclose(adasketch.solve(A, 1j * b).x, 1j * adasketch.solve(A, b).x, atol=1e-13)
 
 
 def test_one_hard_system_gets_its_own_status():

@@ -8,7 +8,7 @@ import sys
 import time
 
 import pytest
-from support import ROOT, long, output_of, run_python, start_python
+from support import ROOT, output_of, run_python, start_python
 
 COUNTING = """
     import numpy as np
@@ -133,16 +133,13 @@ EDITED_NUMBA = """
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "change",
     [
-        *long(
-            EDITED_NUMBA.format("numba.core.codegen", r"\b_finalized", "_done"),
-            EDITED_NUMBA.format("numba.core.codegen", "_ensure_finalized", "_finish"),
-            EDITED_NUMBA.format(
-                "numba.core.caching", r"load\((self, )?key\)", r"load(\1key, more=0)"
-            ),
-        ),
+        EDITED_NUMBA.format("numba.core.codegen", r"\b_finalized", "_done"),
+        EDITED_NUMBA.format("numba.core.codegen", "_ensure_finalized", "_finish"),
+        EDITED_NUMBA.format("numba.core.caching", r"load\((self, )?key\)", r"load(\1key, more=0)"),
         "\n    import numba; numba.__version__ = '0.99.0'\n",
     ],
     ids=["_finalized", "_ensure_finalized", "load", "version"],
@@ -152,6 +149,7 @@ def test_an_unfamiliar_numba_is_used_plainly(installed, change):
     assert list(installed.rglob("*.nbc")) and not list(installed.rglob("*.kernel"))
 
 
+@pytest.mark.long
 def test_an_edit_to_a_zipped_package_is_noticed(installed, tmp_path_factory):
     folder, source = (
         tmp_path_factory.mktemp("zip"),
