@@ -3,7 +3,6 @@
 import copy
 import math
 import os
-import resource
 import time
 from pathlib import Path
 from typing import Any
@@ -23,7 +22,7 @@ from adasketch._steppers.cg import LowRankCG
 from adasketch._steppers.grams import Hermitian
 from adasketch._steppers.low_rank import pivoted_cholesky
 
-from .bench_scale import python
+from .bench_scale import process_bytes, python
 from .conftest import report, seconds
 
 _FOLDER = os.environ.get("ADASKETCH_REGRESSION")
@@ -57,6 +56,7 @@ def formed(X: Any) -> Any:
     return A
 
 
+@np.errstate(all="ignore")  # as the library does around its own calls
 def by_cg(K: Any, y: Any, rtol: float, rank: int, *watchers: Any, most: int = 10**9) -> Any:
     """The library's own CG, whose products use each entry twice."""
     problem, bare = RowProblem(K), copy.copy(K)
@@ -79,7 +79,8 @@ def run_alone(name: str, tool: str, rtol: float, count: int | None = None) -> No
         x = (
             by_cg(K, y, rtol, _SAME_MEMORY) if tool == "cg" else adasketch.solve(K, y, rtol=rtol)
         ).x
-    print(time.perf_counter() - start, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    # getrusage would give the peak of the process that started this one, if that is higher.
+    print(time.perf_counter() - start, process_bytes("VmHWM"))
     assert np.linalg.norm(K @ x - y) <= rtol * np.linalg.norm(y)
     assert np.allclose(rows_of(X, slice(100)) @ x, (K @ x)[:100], rtol=0, atol=1e-7)
 

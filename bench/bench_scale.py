@@ -37,19 +37,19 @@ def test_L1(race: Race) -> None:
     report("L1", "its peak memory, likewise", memory["large"] / memory["small"], "<= 12", note)
 
 
-def private_bytes() -> int:
+def process_bytes(field: str) -> int:
     status = Path("/proc/self/status").read_text()
-    return 1024 * int(status.split("RssAnon:")[1].split()[0])
+    return 1024 * int(status.split(f"{field}:")[1].split()[0])
 
 
 def solve_mapped(folder: str) -> None:
     """Run in a process of its own. Prints its peak private memory, Python and Numba included."""
     A, b = np.load(f"{folder}/A.npy", mmap_mode="r"), np.load(f"{folder}/b.npy")
-    peak = [private_bytes()]
+    peak = [process_bytes("RssAnon")]
 
     def watch() -> None:
         while True:
-            peak[0] = max(peak[0], private_bytes())
+            peak[0] = max(peak[0], process_bytes("RssAnon"))
             time.sleep(0.005)
 
     threading.Thread(target=watch, daemon=True).start()
