@@ -6,7 +6,7 @@ import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import random_matrix, with_singular_values
-from support import PLANS, TWO_RULES_THEN_ALL, long, name_of, quietly, relative_error, trace
+from support import PLANS, RULES, long, name_of, quietly, relative_error, trace
 
 import adasketch
 from adasketch import Quantile, Status
@@ -85,7 +85,7 @@ def test_bounds_with_ridge():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("rule", ["auto", *TWO_RULES_THEN_ALL], ids=str)
+@pytest.mark.parametrize("rule", ["auto", *RULES], ids=str)
 def test_small_boxes(rule):
     def solved(A, b, bounds=(0, np.inf), **options):
         return adasketch.solve(A, b, bounds=bounds, rule=rule, rng=0, **options).x

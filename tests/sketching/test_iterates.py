@@ -158,8 +158,11 @@ def test_rank_deficient_blocks(rule):
     [
         *[(norm, float, "max_distance") for norm in ("none", "dense", "diagonal")],
         ("dense", float, "cyclic"),
-        *long(("sparse", float, "max_distance")),
-        *long(("dense", complex, "max_distance"), ("sparse", complex, "max_distance")),
+        *long(
+            ("sparse", float, "max_distance"),
+            ("dense", complex, "max_distance"),
+            ("sparse", complex, "max_distance"),
+        ),
     ],
 )
 def test_general_sketches_and_norms(norm, dtype, rule):
