@@ -156,8 +156,17 @@ def test_without_a_factor_it_warns_and_its_advice_works():
     assert "raise maxiter" not in str(caught[0].message) and relative_error(doubtful.x, x) > 1e-6
     assert relative_error(adasketch.solve(A, A @ x, memory_limit=1e8).x, x) < 3e-9
     assert adasketch.solve(A, A @ x, memory_limit=0, damp=1e-3).converged
-    with pytest.warns(ConvergenceWarning):  # more steps must not turn it into a silent success
-        adasketch.solve(A, A @ x, memory_limit=0, maxiter=10**9)
+
+
+@pytest.mark.parametrize("maxiter", [2 * 10**8, 10**9])
+def test_more_steps_give_the_right_x_or_still_a_warning(maxiter):
+    """The first limit meets the tolerance with a wrong x. The second may reach the right one."""
+    A, x = saddle_point(800)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = adasketch.solve(A, A @ x, memory_limit=0, maxiter=maxiter)
+    has_warned = any(each.category is ConvergenceWarning for each in caught)
+    assert has_warned or relative_error(result.x, x) < 1e-8
 
 
 @pytest.mark.long
