@@ -132,6 +132,7 @@ def describe(outcome: Outcome, request: Request) -> str:
         if (request.to_rounding_level or stepper.named_step) and not request.limited:
             advice = _advice(stepper, chosen)
         unit = f"maxiter counts projections, and this was {sweeps} of {stepper.count:,}"
+        found = _found(f"after {_counted(steps, 'step')}", relative) + caveat  # in maxiter's unit
         return f"Reached maxiter {found}: {unit}; {advice}."
     what, advice = _stall(stepper, outcome.cause, chosen)
     if request.goal is not None and outcome.cause == state.PRECISION:

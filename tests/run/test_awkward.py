@@ -46,6 +46,13 @@ def test_counting_steps(plan):
         assert quietly(A, b, maxiter=limit, **plan).iterations <= limit
 
 
+@pytest.mark.parametrize("rule", ["cyclic", "simultaneous"])
+def test_the_message_at_maxiter_gives_both_steps_and_sweeps(rule):
+    A, b, _ = adasketch.gallery.gaussian(9, 7, rng=0)
+    with pytest.warns(ConvergenceWarning, match="after 18 steps, .* 2 sweeps of 9"):
+        adasketch.solve(A, b, method="kaczmarz", rule=rule, maxiter=18)
+
+
 def test_a_step_is_one_projection():
     result = quietly(np.eye(3), np.ones(3), method="kaczmarz", rule="cyclic", maxiter=1)
     assert_array_equal(result.x, [1, 0, 0])
