@@ -20,6 +20,9 @@ PROBE = 6  # iterating gets this part of a factor's cost, however slow it seems:
 # took, and a few sweeps more in case a huge part of b let the tolerance be met at once.
 _POLISHING, _POLISHING_SWEEPS = 2.25, 64
 _STILL_FALLING = 1e-3  # a level that has fallen so far in that time earns the same time again
+# A level that falls this far, and then does not halve while the sweeps grow so many times, has met
+# the noise in b. A hard system is slow from the start, and CG's pauses are shorter.
+_DEEP_FALL, _PLATEAU = 1e-3, 3
 
 
 class ConvergenceMonitor(Watcher):
@@ -28,7 +31,8 @@ class ConvergenceMonitor(Watcher):
     ``prefers_direct(sweeps)`` says whether a sound direct plan costs less than so many sweeps, and
     ``has_direct()`` whether any fits. The run is left in any case after ``most_sweeps``, or where
     its level falls by less than ``least_pace`` e-folds a sweep. Unless it ``settles``, it must
-    reach rounding level or hand over. It ``looks_early`` if a sweep already shows the pace.
+    reach rounding level or hand over. It ``looks_early`` if a sweep already shows the pace. One
+    that ``needs_consistency`` is left once noise in b stops it, for a plan of least squares.
     """
 
     status = state.TOO_SLOW
@@ -42,11 +46,14 @@ class ConvergenceMonitor(Watcher):
         least_pace: float = 0.0,
         settles: bool = True,
         looks_early: bool = False,
+        needs_consistency: bool = False,
     ) -> None:
         self._prefers_direct, self._count = prefers_direct, max(count, 1)
         self._has_direct, self._most_sweeps, self._settles = has_direct, most_sweeps, settles
         self._sweeps, self._level, self._deadline = 0.0, math.inf, math.inf
         self._least_pace, self._pace = least_pace, 0.0
+        self._needs_consistency, self._highest = needs_consistency, 0.0
+        self._halved_at, self._halved_to = 0.0, math.inf
         self._copies: list[ConvergenceMonitor] = []
         first = _EARLY_LOOK if looks_early else _FIRST_LOOK
         self.pause = math.ceil(min(first, most_sweeps) * self._count)
@@ -78,12 +85,20 @@ class ConvergenceMonitor(Watcher):
             self._deadline = _POLISHING * iterations / self._count + _POLISHING_SWEEPS
             self._grace, self._level_before_grace = self._deadline / 2, self._level
 
+    def _has_met_noise(self, sweeps: float, level: float) -> bool:
+        self._highest = max(self._highest, level)
+        if level < self._halved_to / 2:
+            self._halved_at, self._halved_to = sweeps, level
+        return level < _DEEP_FALL * self._highest and sweeps > _PLATEAU * self._halved_at
+
     def look(self, iterations: int, level: float, target: float) -> int:
         """``level`` is the lowest so far, and ``target`` that at which the run will end."""
         sweeps = iterations / self._count
         if sweeps >= self._most_sweeps:
             return LEAVE
         if 0 < self._level < math.inf and 0 < level < math.inf:
+            if self._needs_consistency and self._has_met_noise(sweeps, level):
+                return LEAVE
             rate = math.log(self._level / level) / (sweeps - self._sweeps)
             needed = math.log(level / max(target, DOUBLE_EPSILON * level))
             left = needed / rate if rate > 0 else math.inf

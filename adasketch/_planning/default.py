@@ -201,6 +201,7 @@ class Default(Planner):
             least_pace=row.least_pace,
             settles=not meets_noise,
             looks_early=row.looks_early,
+            needs_consistency=stepper.side == state.ROWS,
         )
 
     def _has_iterated_enough(

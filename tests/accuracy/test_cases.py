@@ -212,9 +212,18 @@ def test_an_iteration_that_can_finish_is_not_left_for_a_huge_factor():
     A, x = identity - links, normal(6000)  # singular, with a b that is consistent to 7 digits
     for limit in None, 0:
         result = adasketch.solve(A, (A @ x).astype(np.float32).astype(float), memory_limit=limit)
-        assert relative_error(result.x, x - x.mean()) < 1e-6 and "factorisation" not in str(
-            result.plan
-        )
+        assert relative_error(result.x, x - x.mean()) < 1e-6
+        assert "factorisation" not in str(result.plan)
+
+
+@pytest.mark.parametrize("noise", [1e-10, 1e-8, 1e-6, 1e-5])
+def test_faint_noise_on_dependent_rows_is_left_to_least_squares(noise):
+    rows = CSR(random_sparse(4000, 8000, 8)[0])
+    A = scipy.sparse.vstack([rows, rows[:20] + rows[20:40]], "csr")
+    b = A @ normal(8000) + noise * normal(4020)
+    result = adasketch.solve(A, b)
+    assert relative_error(result.x, scipy.sparse.linalg.lsqr(A, b, 0, 1e-15, 1e-15)[0]) < 1e-10
+    assert "CGLS" in str(result.plan) and result.iterations < 1000 * 8000
 
 
 def digits(x, certified):

@@ -180,6 +180,17 @@ def test_a_slow_iteration_costs_a_fraction_of_the_factor_that_follows_it():
     assert follow(monitor(), lambda sweeps: 0.95**sweeps)[0] == GO_ON
 
 
+def test_a_plan_for_consistent_systems_is_left_at_the_noise_but_not_for_being_slow():
+    def noisy(sweeps):
+        return 0.5**sweeps + 1e-6
+
+    advice, sweeps = follow(ConvergenceMonitor(1, needs_consistency=True), noisy)
+    assert advice == LEAVE and 20 < sweeps < 200
+    assert follow(ConvergenceMonitor(1, most_sweeps=5000), noisy) == (LEAVE, 5000)
+    for slow in lambda sweeps: 1 / sweeps, lambda sweeps: 0.5 ** max(sweeps - 500, 0):
+        assert follow(ConvergenceMonitor(1, needs_consistency=True), slow)[0] == GO_ON
+
+
 def test_a_restart_that_raises_the_level_is_no_reason_to_leave():
     monitor = ConvergenceMonitor(1)
     assert [monitor.look(*seen, 1e-16) for seen in ((4, 1e-9), (7, 1e-4))] == [GO_ON, GO_ON]
